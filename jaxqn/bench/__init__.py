@@ -1,0 +1,7 @@
+"""Benchmarks of methods on problems, and their performance profiles."""
+
+from jaxqn.bench.profiles import plot_profiles, profile, summary
+from jaxqn.bench.records import Record, read_csv
+from jaxqn.bench.runner import run
+
+__all__ = ["Record", "plot_profiles", "profile", "read_csv", "run", "summary"]

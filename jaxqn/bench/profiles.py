@@ -1,0 +1,95 @@
+"""Performance profiles (Dolan and Moré, 2002), and a table of totals."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from itertools import cycle
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxqn.bench.records import Record, StrPath
+from jaxqn.plots import new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+METRICS = {"nit": "iterations", "nfev": "evaluations", "run_seconds": "run time"}
+
+
+def profile(records: Iterable[Record], metric: str = "nfev") -> dict[str, np.ndarray]:
+    """For each method, its cost over the best cost on each instance: sorted, inf if unsolved.
+
+    The share of these that is at most tau is the method's profile at tau.
+    """
+    if metric not in METRICS:
+        raise ValueError(f"unknown metric {metric!r}: choose from {', '.join(METRICS)}")
+    table = _complete(records)
+    costs = np.array(
+        [[getattr(r, metric) if r.solved else np.inf for r in row] for row in table.values()], float
+    )
+    # A start at the minimum costs no iteration, and a spreadsheet may round a time to zero.
+    costs = np.maximum(costs, 1e-9 if metric == "run_seconds" else 1)
+    best = costs.min(axis=0)
+    return dict(zip(table, np.sort(costs / np.where(np.isfinite(best), best, 1)), strict=True))
+
+
+def plot_profiles(
+    records: Iterable[Record],
+    path: StrPath | None = None,
+    *,
+    metrics: Sequence[str] = tuple(METRICS),
+    title: str | None = None,
+) -> "Figure":
+    """Draw one profile for each metric, and save to `path` if given."""
+    records = [record for row in _complete(records).values() for record in row]
+    figure, axes = new_figure(len(metrics))
+    for axis, metric in zip(axes, metrics, strict=True):
+        profiles = profile(records, metric)
+        end = 1.5 * max(ratios[np.isfinite(ratios)].max(initial=2) for ratios in profiles.values())
+        for (method, ratios), style in zip(profiles.items(), cycle(["-", "--", "-."])):
+            taus = np.unique([1, *ratios[np.isfinite(ratios)], end])
+            shares = np.searchsorted(ratios, taus, side="right") / len(ratios)
+            axis.step(taus, shares, style, where="post", label=f"{method} ({shares[-1]:.0%})")
+        axis.set_xscale("log", base=2)
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.set(xlim=(1, end), ylim=(0, 1.02), xlabel=f"{METRICS[metric]}, as a multiple of the best")
+        axis.grid(alpha=0.3)
+    axes[0].set_ylabel("share of instances solved")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.set_figwidth(figure.get_figwidth() + 2)
+    if title:
+        figure.suptitle(title)
+    if path is not None:
+        figure.savefig(path, dpi=100)
+    return figure
+
+
+def summary(records: Iterable[Record]) -> str:
+    """A Markdown table. Iterations, evaluations and run time are totals over solved instances."""
+    lines = [
+        "| Method | Solved | Iterations | Evaluations | Run, s | Compile, s |",
+        "|---|---|---|---|---|---|",
+    ]
+    for method, row in _complete(records).items():
+        solved = [record for record in row if record.solved]
+        compiled = sum({(r.problem, r.n): r.compile_seconds for r in row}.values())
+        lines.append(
+            f"| {method} | {len(solved)} of {len(row)} ({len(solved) / len(row):.1%}) "
+            f"| {sum(r.nit for r in solved):,} | {sum(r.nfev for r in solved):,} "
+            f"| {sum(r.run_seconds for r in solved):.3g} | {compiled:.3g} |"
+        )
+    return "\n".join(lines)
+
+
+def _complete(records: Iterable[Record]) -> dict[str, list[Record]]:
+    """Each method's records, on the instances that every method has run."""
+    table: dict[str, dict[tuple[str, int, int], Record]] = {}
+    for record in records:
+        table.setdefault(record.method, {})[record.instance] = record
+    everything = sorted({instance for row in table.values() for instance in row})
+    shared = [i for i in everything if all(i in row for row in table.values())]
+    if not shared:
+        raise ValueError("there is nothing to compare: no instance has been run by every method")
+    if left_out := len(everything) - len(shared):
+        warnings.warn(f"left out {left_out} instances that not every method has run", stacklevel=3)
+    return {method: [row[instance] for instance in shared] for method, row in table.items()}

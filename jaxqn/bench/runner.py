@@ -1,0 +1,137 @@
+"""Running methods on problems."""
+
+import statistics
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn.bench import machine
+from jaxqn.bench.records import Record, StrPath, read_csv, writing
+from jaxqn.methods import Method, get
+from jaxqn.options import parse, require_count
+from jaxqn.problems import Problem, suite
+from jaxqn.progress import progress_bar
+from jaxqn.solve import minimize
+from jaxqn.status import Status
+
+# A solve this long needs no repeat to be timed well.
+LONG_SECONDS = 0.2
+
+
+def run(
+    methods: Iterable[str] | Mapping[str, str | Method],
+    problems: str | Iterable[Problem],
+    *,
+    csv: StrPath | None = None,
+    resume: bool = False,
+    device: str = "cpu",
+    gtol: float = 1e-6,
+    maxiter: int = 10_000,
+    repeats: int = 3,
+    progress: bool = False,
+) -> list[Record]:
+    """Solve every start of every problem with every method, in float64, one at a time.
+
+    Args:
+        methods: names, or a mapping from labels to names or `Method`s.
+        problems: a suite's name, or `Problem`s.
+        csv: a file that gets each record as soon as it is measured.
+        resume: whether to keep that file's records and run only what is missing.
+        device: "cpu" or "gpu".
+        gtol: a start is solved if its gradient, evaluated afresh, has at most this length.
+        maxiter: the most iterations.
+        repeats: the run time is the median of this many runs.
+        progress: whether to show a progress bar.
+    """
+    labelled, chosen = _labelled(methods), _distinct(problems)
+    parse(gtol=gtol, maxiter=maxiter)
+    require_count("repeats", repeats)
+    target = machine.find_device(device)
+    setting: dict[str, Any] = {"gtol": gtol, "maxiter": maxiter, "device": device}
+    records = read_csv(csv) if resume and csv is not None and Path(csv).exists() else []
+    for name, value in setting.items():
+        if other := next((r for r in records if getattr(r, name) != value), None):
+            raise ValueError(f"cannot resume {csv}: its {name} is {getattr(other, name)}, not {value}")
+    setting.update(hardware=machine.hardware(target), versions=machine.versions())
+    done = {(record.method, record.instance) for record in records}
+    jobs = [
+        (label, problem, starts)
+        for problem in chosen
+        for label in labelled
+        if (starts := _missing(label, problem, done))
+    ]
+    with (
+        progress_bar(sum(len(job[2]) for job in jobs), "solve", progress) as report,
+        writing(csv, records) as write,
+        jax.enable_x64(True),
+        jax.default_device(target),
+    ):
+        for label, problem, starts in jobs:
+            for fields in _measure(labelled[label], problem, starts, gtol, maxiter, repeats):
+                records.append(Record(label, problem.name, problem.n, **fields, **setting))
+                write(records[-1])
+                report(1)
+    return records
+
+
+def _labelled(methods: Any) -> dict[str, str | Method]:
+    if not isinstance(methods, Mapping):
+        names = [methods] if isinstance(methods, str) else list(methods)
+        if not all(isinstance(name, str) for name in names):
+            raise TypeError("a Method needs a label: give methods as {'label': method}")
+        methods = {name.lower(): name for name in names}
+    if not methods:
+        raise ValueError("methods is empty")
+    for method in methods.values():
+        get(method, 1)
+    return dict(methods)
+
+
+def _distinct(problems: Any) -> list[Problem]:
+    chosen = suite(problems) if isinstance(problems, str) else list(problems)
+    if not chosen or not all(isinstance(problem, Problem) for problem in chosen):
+        raise TypeError("problems must be a suite's name, or a list of jaxqn.problems.Problem")
+    if len({(problem.name, problem.n) for problem in chosen}) < len(chosen):
+        raise ValueError("two problems have the same name and dimension: rename one")
+    return chosen
+
+
+def _missing(label: str, problem: Problem, done: set[Any]) -> list[int]:
+    starts = range(len(problem.starts))
+    return [start for start in starts if (label, (problem.name, problem.n, start)) not in done]
+
+
+def _measure(
+    method: str | Method, problem: Problem, starts: list[int], gtol: float, maxiter: int, repeats: int
+) -> Iterator[dict[str, Any]]:
+    solve = jax.jit(partial(minimize, problem.fun, method=method, gtol=gtol, maxiter=maxiter))
+    began = time.perf_counter()
+    compiled = solve.lower(jnp.asarray(problem.x0)).compile()
+    compile_seconds = time.perf_counter() - began
+    judge = jax.jit(jax.value_and_grad(lambda x: jnp.reshape(problem.fun(x), ())))
+    for start in starts:
+        x0 = jnp.asarray(problem.starts[start])
+        seconds: list[float] = []
+        while len(seconds) < repeats and sum(seconds) < LONG_SECONDS:
+            began = time.perf_counter()
+            result = jax.block_until_ready(compiled(x0))
+            seconds.append(time.perf_counter() - began)
+        value, gradient = judge(result.x)
+        norm = float(jnp.linalg.norm(gradient))
+        yield {
+            "start": start,
+            "solved": bool(norm <= gtol and np.isfinite(value)),
+            "nit": int(result.nit),
+            "nfev": int(result.nfev),
+            "run_seconds": statistics.median(seconds),
+            "compile_seconds": compile_seconds,
+            "status": Status(int(result.status)).name,
+            "fun": float(value),
+            "grad_norm": norm,
+        }

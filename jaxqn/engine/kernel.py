@@ -1,0 +1,109 @@
+"""The hint that makes XLA compile a whole loop to one CPU kernel, and when it is safe.
+
+Otherwise XLA's runtime dispatches every operation of every iteration, which costs a small
+problem ten to thirty times its arithmetic. The hint is experimental, and XLA fails to
+compile a kernel that calls a library. So it is given only to programs made entirely of the
+operations below, at sizes for which XLA generates its own code. No other file sets it.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
+
+T = TypeVar("T")
+
+ELEMENTWISE = {
+    "abs", "add", "add_any", "and", "atan", "atan2", "ceil", "clamp", "convert_element_type",
+    "copy", "cos", "div", "eq", "erf", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow",
+    "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not",
+    "or", "pow", "rem", "round", "rsqrt", "select_n", "sign", "sin", "sqrt", "square",
+    "stop_gradient", "sub", "tan", "tanh", "xor",
+}  # fmt: skip
+CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
+_MOVES = {
+    "broadcast_in_dim", "concatenate", "cond", "dynamic_slice", "dynamic_update_slice", "gather",
+    "iota", "pad", "pvary", "reshape", "rev", "scan", "slice", "split", "squeeze", "stack",
+    "transpose", "unstack", "while",
+}  # fmt: skip
+_REDUCTIONS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum"}
+_DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
+
+# XLA hands reductions from this size on, and products of two matrices, to a library.
+_LIBRARY_REDUCTION = 4096
+# Beyond this the arithmetic outweighs the dispatch.
+_LARGEST_MATRIX = 2**16
+
+
+def as_kernel(fun: Callable[[], T]) -> tuple[Callable[[], T], Callable[[], T] | None]:
+    """`fun`, traced once: as it is, and as one kernel unless that is unsafe."""
+    program, like = jax.make_jaxpr(fun, return_shape=True)()
+
+    def plain() -> T:
+        return jax.tree.structure(like).unflatten(jaxpr_as_fun(program)())
+
+    def inside() -> T:
+        # Inner calls would inherit the hint, and so stay out of line.
+        with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
+            return plain()
+
+    def kernel() -> T:
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            return jax.jit(inside)()
+
+    return plain, kernel if is_safe(program) else None
+
+
+def materialize(array: Array) -> Array:
+    """Stop XLA from fusing across `array`. JAX 0.10 drops `optimization_barrier` too early."""
+    return set_xla_metadata(_identity(array), inlineable="false")
+
+
+@jax.jit
+def _identity(array: Array) -> Array:
+    return array
+
+
+def is_safe(program: Any) -> bool:
+    return all(map(_is_safe, equations(program)))
+
+
+def equations(program: Any) -> Iterator[JaxprEqn]:
+    """Every operation of a traced program, at any depth."""
+    for eqn in program.eqns:
+        yield eqn
+        for inner in subprograms(eqn):
+            yield from equations(inner)
+
+
+def subprograms(eqn: JaxprEqn) -> Iterator[Any]:
+    for value in eqn.params.values():
+        yield from (v for v in (value if isinstance(value, tuple) else (value,)) if hasattr(v, "eqns"))
+
+
+def _is_safe(eqn: JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    operands = [variable.aval for variable in (*eqn.invars, *eqn.outvars)]
+    if any(str(getattr(operand, "dtype", None)) not in _DTYPES for operand in operands):
+        return False
+    if name in _REDUCTIONS:
+        return operands[0].size < _LIBRARY_REDUCTION
+    if name == "dot_general":
+        return _is_small_product(eqn, *operands)
+    return name in ELEMENTWISE or name in CALLS or name in _MOVES or name == "xla_metadata_value"
+
+
+def _is_small_product(eqn: JaxprEqn, left: Any, right: Any, result: Any) -> bool:
+    (summed, _), (paired, _) = eqn.params["dimension_numbers"]
+    inner = math.prod(left.shape[axis] for axis in summed)
+    if not left.dtype == right.dtype == result.dtype or inner >= _LIBRARY_REDUCTION:
+        return False
+    if not summed:
+        return True
+    has_vector = inner in (left.size, right.size) and not paired
+    tiny = max(left.size // max(inner, 1), inner, right.size // max(inner, 1)) < 8
+    return tiny or (has_vector and max(left.size, right.size) <= _LARGEST_MATRIX)

@@ -1,0 +1,78 @@
+"""Starting from the state of an earlier solve."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.engine.loop import RUNNING, Loop
+from jaxqn.engine.state import RESTARTING, SEARCHING, Inputs, State
+from jaxqn.methods.algebra import dot, largest, select
+from jaxqn.methods.named import update_of, uses_hessian
+from jaxqn.methods.parts import Point
+from jaxqn.status import Status
+
+
+def begin(loop: Loop, inputs: Inputs, verify: bool) -> State:
+    """The first state of a call. Without `verify`, an earlier state is taken on trust."""
+    if inputs.earlier is None:
+        return loop.load(inputs.x0)
+    if not verify:
+        return _carried_over(loop, inputs.earlier)
+    point = Point(inputs.x0, *loop.value_and_grad(inputs.x0, inputs.params))
+    return reseat(loop, inputs.earlier, point, inputs)
+
+
+def reseat(loop: Loop, earlier: State, point: Point, inputs: Inputs) -> State:
+    """Go on exactly where `earlier` stopped if `point` agrees with it; else keep only H."""
+    noise, old = loop.stopping.noise, earlier.search.best
+    same = (
+        (largest(point.x - old.x) <= 4 * loop.stopping.eps * largest(old.x))
+        & (jnp.abs(point.f - old.f) <= noise(old.f))
+        & (largest(point.g - old.g) <= _gradient_noise(loop, earlier))
+    )
+    resumed = _carried_over(loop, _retested(loop, earlier, point, inputs))
+    return select(same, resumed, _with_hessian(loop, earlier, point, inputs))
+
+
+def _gradient_noise(loop: Loop, state: State) -> Array:
+    """Two compilations of one gradient differ by rounding in terms that may cancel."""
+    x, _, g = state.search.best
+    return loop.stopping.noise(largest(g)) + 4 * loop.stopping.eps * state.progress.curvature * largest(x)
+
+
+def _carried_over(loop: Loop, state: State) -> State:
+    sound = state.hessian if loop.keep_hessian else None
+    return state._replace(spent=(state.nit, state.search.nfev), sound_hessian=sound)
+
+
+def _retested(loop: Loop, state: State, point: Point, inputs: Inputs) -> State:
+    """Undo or grant convergence, since this call's tolerance may differ from the last."""
+    gtol = inputs.gtol
+    if gtol is None:
+        gtol = loop.stopping.default_gtol(point.x, state.progress, state.progress)
+    passes = loop.stopping.gradient_norm(state.search.best.g) <= gtol
+    ended = state.status != RUNNING
+    status = jnp.where(ended, jnp.where(passes, jnp.int32(Status.CONVERGED), RUNNING), RUNNING)
+    # A solve that had given up gets a fresh try, and with it a fresh verdict.
+    gave_up = ended & (state.progress.setbacks > 0)
+    setbacks = jnp.where(gave_up, 0, state.progress.setbacks)
+    state = state._replace(status=status, progress=state.progress._replace(setbacks=setbacks))
+    restart = ~passes & (gave_up | (state.search.phase == RESTARTING))
+    return select(restart, loop.restart(state, inputs), state)
+
+
+def _with_hessian(loop: Loop, earlier: State, point: Point, inputs: Inputs) -> State:
+    cold = loop.advance(loop.load(point.x), point, inputs)
+    cold = cold._replace(spent=(jnp.int32(0), jnp.int32(0)))
+    if not uses_hessian(loop.method):
+        return cold
+    Hg = update_of(loop.method).apply(earlier.hessian, point.g)
+    slope = -dot(point.g, Hg)
+    warm = cold._replace(
+        hessian=earlier.hessian,
+        Hg=Hg,
+        rescale=jnp.bool_(False),
+        sound_hessian=earlier.hessian if loop.keep_hessian else None,
+    )
+    warm = loop.aim(warm, -Hg, slope, jnp.ones_like(slope), jnp.int32(SEARCHING))
+    usable = (slope < 0) & jnp.isfinite(slope) & ~earlier.rescale & (earlier.nit > 0)
+    return select(usable & (cold.status == RUNNING), warm, cold)

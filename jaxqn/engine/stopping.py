@@ -1,0 +1,110 @@
+"""When a solve ends, and with what status. docs/statuses.md states these rules for users."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqn.engine.state import Progress
+from jaxqn.methods.algebra import dot, largest, length
+from jaxqn.methods.parts import Move, Point
+from jaxqn.status import Status
+from jaxqn.methods.wolfe import T
+
+# After one setback the loop restarts. After two it spends one evaluation, PROBE_ULPS
+# downhill, to learn whether a minimum lies within FLOOR_ULPS.
+RETRY, PROBE = 1, 3
+PROBE_ULPS, FLOOR_ULPS = 1024, T.get("floor", 16)
+
+
+def code(status: Status) -> np.int32:
+    return np.int32(status)
+
+
+def first_match(*cases: tuple[Array, Status | Array]) -> Array:
+    """The status of the first case that holds, or RUNNING."""
+    result = jnp.int32(Status.RUNNING)
+    for holds, status in reversed(cases):
+        result = jnp.where(holds, code(status) if isinstance(status, Status) else status, result)
+    return result
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """The rules for an objective whose coarsest floating-point type has precision `eps`."""
+
+    eps: float
+    norm: float = 2
+
+    def noise(self, f: Array) -> Array:
+        """The change in f that may be rounding error alone."""
+        return self.eps ** T.get("noise", .75) * jnp.abs(f)
+
+    def gradient_norm(self, g: Array) -> Array:
+        if self.norm == np.inf:
+            return largest(g)
+        total = jnp.sum(jnp.abs(g))
+        if self.norm == 1:
+            return total
+        norm = length(g) if self.norm == 2 else jnp.sum(jnp.abs(g) ** self.norm) ** (1 / self.norm)
+        # The powers underflow long before g does; the 1-norm never understates.
+        return jnp.where(norm > 0, norm, total)
+
+    def begin(self, like: Array) -> Progress:
+        zero, count = jnp.zeros((), like.dtype), jnp.int32(0)
+        return Progress(zero + jnp.inf, zero + jnp.inf, zero, zero, count, count)
+
+    def is_tiny(self, move: Move) -> Array:
+        """Whether the move is so short that y may be mostly rounding error."""
+        return dot(move.s, move.s) <= self.eps * dot(move.new.x, move.new.x)
+
+    def record(self, progress: Progress, move: Move, norm: Array, first: Array) -> Progress:
+        """Progress is a new least value of f or, since f may stop resolving, of |g|."""
+        improved = (move.new.f < progress.least_f) | (norm < progress.least_g)
+        idle = progress.idle + jnp.where(self.is_tiny(move), np.int32(8), np.int32(1))
+        curvature = dot(move.s, move.y) / dot(move.s, move.s)
+        return Progress(
+            least_f=jnp.where(move.new.f < progress.least_f, move.new.f, progress.least_f),
+            least_g=jnp.where(norm < progress.least_g, norm, progress.least_g),
+            first_g=jnp.where(first, norm, progress.first_g),
+            curvature=jnp.where(curvature > 0, curvature, 0),
+            idle=jnp.where(improved, 0, idle),
+            setbacks=jnp.where(improved, 0, progress.setbacks),
+        )
+
+    def is_idle(self, progress: Progress, nit: Array) -> Array:
+        """Patience grows with the solve: on a hard problem, records of |g| lie far apart."""
+        return progress.idle > T.get("pat", 64) + nit
+
+    def default_gtol(self, x: Array, before: Progress, after: Progress) -> Array:
+        """A fixed tolerance, tightened where f is flat so that scaling f down cannot pass it.
+
+        |g| / curvature estimates the distance to the minimum. The smaller of two curvatures
+        is used because a single step may see only the steep wall of a valley.
+        """
+        tolerance = 1e-6 if self.eps < 1e-10 else T.get("tol32", 1e-4)
+        flatness = jnp.minimum(before.curvature, after.curvature) * jnp.maximum(1, length(x))
+        vanished = 1e-12 * jnp.minimum(1, after.first_g)
+        return jnp.fmax(tolerance * jnp.minimum(1, flatness), vanished)
+
+    def is_unbounded(self, f: Array) -> Array:
+        return f < -(float(jnp.finfo(f.dtype).max) ** 0.75)
+
+    def probe_direction(self, point: Point, progress: Progress, unit: Array) -> Array:
+        """Downhill by PROBE_ULPS, where `unit` is 1 over the gradient's largest entry.
+
+        A coordinate near zero may be tiny by nature, or may carry rounding from terms of
+        size 1. The second is assumed only once the gradient has lost all its digits.
+        """
+        spent = 1 <= 256 * self.eps * progress.first_g * unit
+        size = jnp.maximum(jnp.abs(point.x), spent.astype(unit.dtype))
+        return -PROBE_ULPS * self.eps * size * (unit * point.g)
+
+    def after_probe(self, f: Array, slope: Array, first_slope: Array, default_test: bool) -> Array:
+        """The final status. A kink turns the slope too, but only a smooth minimum makes it
+        grow with the distance."""
+        at_floor = slope > -(PROBE_ULPS / FLOOR_ULPS) * first_slope
+        floor = Status.CONVERGED if default_test else Status.PRECISION_LIMIT
+        stalled = jnp.where(at_floor, code(floor), code(Status.STALLED))
+        return jnp.where(lax.is_finite(f), stalled, code(Status.NON_FINITE))

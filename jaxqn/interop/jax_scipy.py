@@ -1,0 +1,84 @@
+"""A drop-in for `jax.scipy.optimize.minimize`."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn import solve
+from jaxqn.methods import LBFGS, Method, Wolfe, get
+from jaxqn.status import Status
+
+_LBFGS = "l-bfgs-experimental-do-not-rely-on-this"
+
+
+class OptimizeResults(NamedTuple):
+    """The fields of `jax.scipy`'s result, in its order.
+
+    `status` is 0 for success, 1 at a limit, and 3 (its "zoom failed") for other failures.
+    """
+
+    x: Array
+    success: Array
+    status: Array
+    fun: Array
+    jac: Array
+    hess_inv: Array | None
+    nfev: Array
+    njev: Array
+    nit: Array
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Array,
+    args: tuple[Any, ...] = (),
+    *,
+    method: str | Method,
+    tol: float | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResults:
+    """`jax.scipy.optimize.minimize`, with its options and jaxqn's method names besides.
+
+    The gradient test uses the maximum norm, as there. Unlike there, `tol` is not ignored:
+    it is `gtol`.
+    """
+    if not isinstance(args, tuple):
+        raise TypeError(f"args must be a tuple, got {args!r}")
+    given = dict(options or {})
+    limited = isinstance(method, str) and method.lower() in (_LBFGS, "lbfgs")
+    chosen = Method(LBFGS(given.pop("maxcor", 10))) if limited else get(method, jnp.size(x0))
+    if trials := given.pop("maxls" if limited else "line_search_maxiter", None):
+        if not isinstance(chosen.line_search, Wolfe):
+            raise ValueError(f"line_search_maxiter needs a Wolfe search, which {method!r} lacks")
+        # There the limit counts bracketing steps only, and up to 30 of zooming follow.
+        search = dataclasses.replace(chosen.line_search, max_steps=trials + 30)
+        chosen = dataclasses.replace(chosen, line_search=search)
+    budgets = [given.pop(name, None) for name in ("maxfun", "maxgrad")]
+    if limited:
+        given.pop("ftol", None)  # only the gradient test can end a solve with success
+    settings = {
+        "gtol": given.pop("gtol", tol),
+        "norm": given.pop("norm", np.inf),
+        "maxiter": given.pop("maxiter", None),
+        "maxfev": min((budget for budget in budgets if budget is not None), default=None),
+    }
+    if given:
+        raise TypeError(f"unknown options for method {method!r}: {', '.join(given)}")
+
+    result = solve.minimize(fun, x0, args, method=chosen, hess_inv=not limited, **settings)
+    at_limit = jnp.isin(result.status, jnp.array([Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS]))
+    return OptimizeResults(
+        x=result.x,
+        success=result.success,
+        status=jnp.where(result.success, 0, jnp.where(at_limit, 1, 3)),
+        fun=result.fun,
+        jac=result.jac,
+        hess_inv=result.hess_inv if isinstance(result.hess_inv, Array) else None,
+        nfev=result.nfev,
+        njev=result.nfev,
+        nit=result.nit,
+    )

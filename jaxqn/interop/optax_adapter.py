@@ -1,0 +1,109 @@
+"""jaxqn's methods as an Optax transformation."""
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.engine.loop import Loop
+from jaxqn.engine.resume import reseat
+from jaxqn.engine.state import SEARCHING, Inputs, State
+from jaxqn.engine.stopping import Stopping
+from jaxqn.layout import Layout, require_full_precision
+from jaxqn.methods import Method, Point, get
+from jaxqn.methods.algebra import dot, select
+from jaxqn.methods.named import update_of
+from jaxqn.memory import require_matrix_memory
+from jaxqn.options import NO_LIMIT
+
+if TYPE_CHECKING:
+    import optax
+
+
+class TransformState(NamedTuple):
+    """`optax.value_and_grad_from_state` finds `value` and `grad` here by name."""
+
+    count: Array  # type: ignore[assignment]
+    value: Array
+    grad: Any
+    solver: State
+
+
+def optax_transform(method: str | Method = "auto") -> "optax.GradientTransformationExtraArgs":
+    """One iteration of `method`, line search included, for each update.
+
+    Call it as `optax.lbfgs()`: `update(grad, state, params, value=, grad=, value_fn=)`.
+    Further keywords go to `value_fn` if it takes them. When the objective or the parameters
+    change between updates, the inverse Hessian carries over.
+    """
+    import optax  # slow to import, and nothing else needs it
+
+    get(method, 1)
+
+    def make_loop(params: Any, value_fn: Any) -> tuple[Layout, Loop]:
+        leaves, structure = jax.tree.flatten(params)
+        layout = Layout.of([jnp.asarray(leaf) for leaf in leaves])
+        for dtype in layout.dtypes:
+            if not jnp.issubdtype(dtype, jnp.floating):
+                raise TypeError(f"params must be real floating-point arrays, got {dtype}")
+            require_full_precision(dtype, "params")
+
+        def value(x: Array, _: None) -> Array:
+            return jnp.reshape(value_fn(structure.unflatten(layout.unflatten(x))), ()).astype(x.dtype)
+
+        return layout, Loop(jax.value_and_grad(value), get(method, layout.size), Stopping(layout.eps))
+
+    def init(params: Any) -> TransformState:
+        layout, loop = make_loop(params, None)
+        require_matrix_memory(loop.method, layout, 1)
+        solver = loop.load(layout.flatten(jax.tree.leaves(params)))
+        grad = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), params)
+        return TransformState(jnp.int32(0), jnp.array(jnp.inf, layout.dtype), grad, solver)
+
+    def update(
+        updates: Any,
+        state: Any,
+        params: Any = None,
+        *,
+        value: Array,
+        grad: Any,
+        value_fn: Callable[..., Array],
+        **extra: Any,
+    ) -> tuple[Any, TransformState]:
+        if params is None:
+            raise ValueError("optax_transform needs params: call update(grad, state, params, ...)")
+        keywords = _accepted(value_fn, extra)
+        layout, loop = make_loop(params, lambda p: value_fn(p, **keywords))
+        x, g, steer = (layout.flatten(jax.tree.leaves(tree)) for tree in (params, grad, updates))
+        point = Point(x, jnp.reshape(value, ()).astype(x.dtype), g)
+        inputs = Inputs(x, None, jnp.zeros((), x.dtype), jnp.int32(1), jnp.asarray(NO_LIMIT))
+        solver = reseat(loop, state.solver, point, inputs)
+        if updates is not grad:
+            solver = _steered(loop, solver, g, steer)
+        solver = loop.iterate(solver, inputs)._replace(spent=None)
+
+        best, structure = solver.search.best, jax.tree.structure(params)
+        new_grad = structure.unflatten(layout.unflatten(best.g))
+        moves = structure.unflatten(layout.unflatten(best.x - x))
+        return moves, TransformState(state.count + 1, best.f, new_grad, solver)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _steered(loop: Loop, state: State, g: Array, steer: Array) -> State:
+    """Search along -H `steer`, if an earlier link of the chain has altered the gradient."""
+    d = -update_of(loop.method).apply(state.hessian, steer)
+    slope = dot(g, d)
+    aimed = loop.aim(state, d, slope, jnp.ones_like(slope), jnp.int32(SEARCHING))
+    return select(jnp.any(steer != g) & (slope < 0), aimed, state)
+
+
+def _accepted(fun: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """A chain hands every link all keywords, including those meant for other links."""
+    parameters = inspect.signature(fun).parameters if keywords else {}
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return keywords
+    return {name: value for name, value in keywords.items() if name in parameters}

@@ -1,0 +1,109 @@
+"""Parameters as users write them, and as the one flat real vector that the engine sees."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+ARRAYS = (Array, np.ndarray, np.generic)
+
+
+def as_start(x0: Any) -> Any:
+    """A list or tuple of plain numbers, or of such lists, is one array, as in SciPy."""
+    if not isinstance(x0, list | tuple) or not _holds_only_numbers(x0):
+        return x0
+    try:
+        return np.asarray(x0)
+    except ValueError:
+        raise ValueError("the rows of x0 differ in length: make each one an array") from None
+
+
+def _holds_only_numbers(value: Any) -> bool:
+    if type(value) in (list, tuple):
+        return all(map(_holds_only_numbers, value))
+    return isinstance(value, Number)
+
+
+def as_variable(leaf: Any) -> Any:
+    """A leaf of x0 as a floating-point array, or None if it is not a number to optimise."""
+    if isinstance(leaf, Number):
+        leaf = np.asarray(leaf)
+    if not isinstance(leaf, ARRAYS):
+        return None
+    dtype = leaf.dtype
+    if dtype not in (np.float32, np.float64):
+        if not jnp.issubdtype(dtype, jnp.number):
+            return None
+        if jnp.issubdtype(dtype, jnp.integer):
+            return leaf.astype(jax.dtypes.canonicalize_dtype(float))
+        require_full_precision(dtype, "x0")
+    # A weakly typed array would compile a second program.
+    return leaf.astype(dtype) if getattr(leaf, "weak_type", False) else leaf
+
+
+def require_full_precision(dtype: Any, name: str) -> None:
+    if jnp.finfo(dtype).bits < 32:
+        raise TypeError(
+            f"{name} is {dtype}, and half precision is too coarse for a quasi-Newton method: "
+            "use float32 or float64"
+        )
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How arrays lie in a flat vector of their widest real type.
+
+    A complex array lies as its real parts, then its imaginary parts.
+    """
+
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, leaves: Sequence[Any], batch_axes: int = 0) -> "Layout":
+        dtypes = tuple(jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves)
+        return cls(tuple(leaf.shape[batch_axes:] for leaf in leaves), dtypes)
+
+    @property
+    def size(self) -> int:
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return sum(math.prod(shape) * (1 + _is_complex(dtype)) for shape, dtype in pairs)
+
+    @property
+    def dtype(self) -> Any:
+        return max((jnp.finfo(dtype).dtype for dtype in self.dtypes), key=lambda d: d.itemsize)
+
+    @property
+    def eps(self) -> float:
+        return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
+
+    def flatten(self, leaves: Sequence[Array], gradient: bool = False) -> Array:
+        """Leading batch axes stay. JAX's complex gradients are conjugates, hence `gradient`."""
+        parts = []
+        for leaf, shape, dtype in zip(leaves, self.shapes, self.dtypes, strict=True):
+            flat = jnp.reshape(leaf, (*jnp.shape(leaf)[: jnp.ndim(leaf) - len(shape)], math.prod(shape)))
+            parts += [flat.real, -flat.imag if gradient else flat.imag] if _is_complex(dtype) else [flat]
+        return jnp.concatenate([part.astype(self.dtype) for part in parts], axis=-1)
+
+    def unflatten(self, flat: Array, gradient: bool = False) -> list[Array]:
+        leaves, end = [], 0
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            parts = []
+            for _ in range(1 + _is_complex(dtype)):
+                begin, end = end, end + math.prod(shape)
+                parts.append(lax.slice_in_dim(flat, begin, end, axis=-1))
+            leaf = parts[0]
+            if _is_complex(dtype):
+                leaf = lax.complex(leaf, -parts[1] if gradient else parts[1])
+            leaves.append(leaf.astype(dtype).reshape((*flat.shape[:-1], *shape)))
+        return leaves
+
+
+def _is_complex(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.complexfloating))

@@ -1,0 +1,76 @@
+"""BFGS, and the methods that change its y or skip some of its updates."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.methods.algebra import dot, length
+from jaxqn.methods.dense import Correction, DenseUpdate, Secant
+from jaxqn.methods.parts import Move
+
+
+def bfgs_correction(secant: Secant, t: Array | float = 1.0, tau: Array | float = 1.0) -> Correction:
+    """H+ = (I - s y'/s.y) (H / tau) (I - y s'/s.y) + s s'/(t s.y), as two squares."""
+    s, Hy, sy = secant.s, secant.Hy / tau, secant.sy
+    k = 1 / t + secant.yHy / (tau * sy)
+    return Correction(((k / sy, s - Hy / k), (-1 / (k * sy), Hy)), 1 / tau)
+
+
+@dataclass(frozen=True)
+class BFGS(DenseUpdate):
+    """H+ = (I - s y'/s.y) H (I - y s'/s.y) + s s'/s.y, skipped where s.y <= 0."""
+
+    def correction(self, secant: Secant) -> Correction:
+        return bfgs_correction(secant)
+
+
+@dataclass(frozen=True)
+class YuanBFGS(DenseUpdate):
+    """Yuan (1991): BFGS with t y for y, so that the model matches the previous f.
+
+    t = 2 (f_k - f_k+1 + s.g_k+1) / s.y, clipped to [0.01, 100].
+    """
+
+    def correction(self, secant: Secant) -> Correction:
+        old, new = secant.move.old, secant.move.new
+        t = 2 * (old.f - new.f + dot(secant.s, new.g)) / secant.sy
+        if self.guarded:
+            t = jnp.where(_f_resolves(secant.move), t, 1)
+        return bfgs_correction(secant, t=jnp.clip(t, 0.01, 100))
+
+
+@dataclass(frozen=True)
+class MBFGS(BFGS):
+    """Yuan and Wei (2010): BFGS with y + max(C, 0) s / |s|² for y.
+
+    C = 2 (f_k - f_k+1) + (g_k+1 + g_k).s, which is zero on a quadratic.
+    """
+
+    def modified_y(self, move: Move) -> Array:
+        old, new, s = move.old, move.new, move.s
+        C = 2 * (old.f - new.f) + dot(new.g + old.g, s)
+        if self.guarded:
+            C = jnp.where(_f_resolves(move), C, 0)
+        return move.y + jnp.where(C > 0, C / dot(s, s), 0) * s
+
+
+@dataclass(frozen=True)
+class CautiousBFGS(BFGS):
+    """Li and Fukushima (2001): BFGS only where s.y / |s|² >= epsilon |g_k|^r.
+
+    r is 0.01 where |g_k| >= 1, and 3 elsewhere.
+    """
+
+    epsilon: float = 1e-6
+
+    def applies(self, secant: Secant) -> Array:
+        g = length(secant.move.old.g)
+        bound = self.epsilon * jnp.where(g >= 1, g**0.01, g**3)
+        return (secant.sy > 0) & (secant.sy >= bound * dot(secant.s, secant.s))
+
+
+def _f_resolves(move: Move) -> Array:
+    """Whether f_k - f_k+1 has enough correct digits to tell a curvature."""
+    old, new = move.old.f, move.new.f
+    return jnp.abs(old - new) > 100 * jnp.finfo(old.dtype).eps * jnp.abs(old)

@@ -1,0 +1,96 @@
+"""Line searches that use no interpolation, and the measure of decrease that all share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.methods.parts import Line, Trial, Verdict
+
+
+def rise(line: Line, trial: Trial, approximate: bool) -> Array:
+    """f(step) - f(0), taken from the slopes once f itself stops resolving it.
+
+    Sufficient decrease of this estimate is Hager and Zhang's approximate Wolfe condition.
+    """
+    measured = trial.f - line.f
+    if not approximate:
+        return measured
+    trapezoid = 0.5 * trial.step * (line.slope + trial.slope)
+    unresolved = (jnp.abs(measured) <= line.noise) & (jnp.abs(trapezoid) <= line.noise)
+    return jnp.where(unresolved, trapezoid, measured)
+
+
+def require_between(low: float, name: str, value: float, high: float) -> None:
+    if not low < value < high:
+        raise ValueError(f"{name} must lie strictly between {low} and {high}, got {value!r}")
+
+
+@dataclass(frozen=True)
+class Armijo:
+    """Multiply the step by `shrink` until f(step) <= f(0) + c1 step slope.
+
+    `max_steps` is large because a start with a gradient of 1e87 needs about 285 halvings.
+    """
+
+    c1: float = 0.1
+    shrink: float = 0.5
+    max_steps: int = 1100
+    approximate: bool = True
+
+    def __post_init__(self) -> None:
+        require_between(0, "c1", self.c1, 1)
+        require_between(0, "shrink", self.shrink, 1)
+
+    def start(self, line: Line, guess: Array) -> tuple[Array, Any]:
+        return guess, ()
+
+    def judge(self, state: Any, line: Line, trial: Trial) -> Verdict:
+        accept = rise(line, trial, self.approximate) <= self.c1 * trial.step * line.slope
+        return Verdict(accept, trial.number >= self.max_steps, self.shrink * trial.step)
+
+
+@dataclass(frozen=True)
+class Goldstein:
+    """Find (1 - c1) step slope <= f(step) - f(0) <= c1 step slope.
+
+    Halving alone cannot mend a step that is too short, so this doubles and bisects too.
+    """
+
+    c1: float = 0.1
+    max_steps: int = 1100
+    approximate: bool = True
+
+    def __post_init__(self) -> None:
+        require_between(0, "c1", self.c1, 0.5)
+
+    def start(self, line: Line, guess: Array) -> tuple[Array, Any]:
+        return guess, (jnp.zeros_like(guess), jnp.full_like(guess, jnp.inf))
+
+    def judge(self, state: Any, line: Line, trial: Trial) -> Verdict:
+        change, linear = rise(line, trial, self.approximate), trial.step * line.slope
+        too_long = ~(change <= self.c1 * linear)
+        too_short = change < (1 - self.c1) * linear
+        low = jnp.where(too_short, trial.step, state[0])
+        high = jnp.where(too_long, trial.step, state[1])
+        step = jnp.where(jnp.isfinite(high), (low + high) / 2, 2 * low)
+        give_up = (trial.number >= self.max_steps) | (step <= low) | (step >= high)
+        return Verdict(~too_long & ~too_short, give_up, step, (low, high))
+
+
+@dataclass(frozen=True)
+class FixedStep:
+    """Always take `step`, even uphill; give up only where f or g is not finite."""
+
+    step: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_between(0, "step", self.step, float("inf"))
+
+    def start(self, line: Line, guess: Array) -> tuple[Array, Any]:
+        return jnp.full_like(guess, self.step), ()
+
+    def judge(self, state: Any, line: Line, trial: Trial) -> Verdict:
+        finite = jnp.isfinite(trial.f)
+        return Verdict(finite, ~finite, trial.step)

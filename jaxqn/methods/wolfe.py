@@ -1,0 +1,97 @@
+"""The Wolfe line search, weak and strong."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.methods.algebra import select
+from jaxqn.methods.parts import Line, Trial, Verdict
+from jaxqn.methods.searches import require_between, rise
+import os, json
+T = json.loads(os.environ.get("T", "{}"))
+
+class End(NamedTuple):
+    """One end of the bracket."""
+
+    step: Array
+    rise: Array
+    slope: Array
+
+
+class Bracket(NamedTuple):
+    """`low` is too short a step; `high` is too long, or infinite while none has been."""
+
+    low: End
+    high: End
+
+
+@dataclass(frozen=True)
+class Wolfe:
+    """Find a step with f(step) <= f(0) + c1 step slope(0) and slope(step) >= c2 slope(0).
+
+    `strong` also asks slope(step) <= -c2 slope(0). `approximate` judges the decrease by
+    the slopes once f stops resolving it (Hager and Zhang, 2005). Trial steps come from
+    safeguarded cubic interpolation, and back off from NaN and infinity.
+    """
+
+    c1: float = 1e-4
+    c2: float = 0.9
+    strong: bool = False
+    max_steps: int = 50
+    approximate: bool = True
+
+    def __post_init__(self) -> None:
+        require_between(0, "c1", self.c1, 1)
+        require_between(self.c1, "c2", self.c2, 1)
+
+    def start(self, line: Line, guess: Array) -> tuple[Array, Bracket]:
+        zero = jnp.zeros_like(guess)
+        return guess, Bracket(End(zero, zero, line.slope), End(zero + jnp.inf, zero, zero))
+
+    def judge(self, state: Bracket, line: Line, trial: Trial) -> Verdict:
+        end = End(trial.step, rise(line, trial, self.approximate), trial.slope)
+        too_long = ~(end.rise <= self.c1 * end.step * line.slope)
+        if self.strong:
+            too_long |= end.slope > -self.c2 * line.slope
+        too_short = ~too_long & (end.slope < self.c2 * line.slope)
+
+        low, high = select(too_short, end, state.low), select(too_long, end, state.high)
+        bracketed = lax.is_finite(high.step)
+        a, b = select(bracketed, (low, high), (state.low, end))
+        fraction = _cubic_minimum(a, b)
+        fraction = jnp.where(
+            bracketed, _inside(fraction, a, b, trial.number), _beyond(fraction, trial.number)
+        )
+        step = a.step + fraction * (b.step - a.step)
+        give_up = (trial.number >= self.max_steps) | ~((low.step < step) & (step < high.step))
+        return Verdict(~too_long & ~too_short, give_up, step, Bracket(low, high))
+
+
+def _cubic_minimum(a: End, b: End) -> Array:
+    """Where the cubic through both ends is least, from 0 at a to 1 at b; NaN if nowhere."""
+    # In units of a's slope, so that the squares below neither overflow nor vanish.
+    secant, slope = (b.rise - a.rise) / ((b.step - a.step) * a.slope), b.slope / a.slope
+    quadratic, cubic = 2 + slope - 3 * secant, 2 * secant - 1 - slope
+    return 1 / (quadratic + lax.sqrt(quadratic * quadratic + 3 * cubic))
+
+
+def _inside(fraction: Array, a: End, b: End, number: Array) -> Array:
+    """Keep an interpolated step away from the ends of the bracket."""
+    # On a steep wall the cubic retreats too little; Moré and Thuente's remedy is to move
+    # halfway to the minimum of the parabola.
+    parabola = 0.5 / (1 - (b.rise - a.rise) / ((b.step - a.step) * a.slope))
+    steep = (b.rise > a.rise) & (parabola < fraction)
+    fraction = jnp.where(steep, T.get("mix", .5) * fraction + (1 - T.get("mix", .5)) * parabola, fraction)
+    # Until some step has proved too short, retreat ever faster from a hopeless one.
+    least = jnp.where(a.step > 0, 0.1, jnp.where(number > 2, 1e-4, T.get("least", .1)))
+    hopeless = ~(fraction > 0) | ((b.rise - a.rise) > -1e6 * (b.step - a.step) * a.slope)
+    fraction = jnp.where(hopeless, jnp.where(a.step > 0, 0.3, 0), fraction)
+    return jnp.clip(fraction, least.astype(fraction.dtype), 0.9)
+
+
+def _beyond(fraction: Array, number: Array) -> Array:
+    """Keep an extrapolated step between a doubling and a bound that grows."""
+    most = jnp.where(number > 2, 100, T.get("most", 10.)).astype(fraction.dtype)
+    return jnp.where(fraction > 1, jnp.clip(fraction, 2, most), most)

@@ -1,0 +1,45 @@
+"""A plot of a solve's history. Plotting needs Matplotlib, from the `plot` extra."""
+
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxqn.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_CURVES = 100
+
+
+def new_figure(panels: int) -> tuple["Figure", Any]:
+    """A row of axes, made without pyplot so that no window or global state is involved."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ImportError("plots need Matplotlib: install it, or jaxqn's plot extra") from None
+    figure = Figure(figsize=(4.2 * panels, 3.8), layout="constrained")
+    return figure, figure.subplots(1, panels, squeeze=False)[0]
+
+
+def plot_history(result: Result, path: str | PathLike[str] | None = None) -> "Figure":
+    """Draw f, the gradient's norm and the step by iteration, and save to `path` if given.
+
+    Of a batch, the first 100 starts are drawn.
+    """
+    history = result.history
+    if history is None:
+        raise ValueError("the result has no history: solve with history=True")
+    figure, axes = new_figure(3)
+    series = {"f": history.fun, "gradient norm": history.grad_norm, "step length": history.step}
+    for axis, (label, values) in zip(axes, series.items(), strict=True):
+        curves = np.asarray(values).reshape(-1, values.shape[-1])[:MOST_CURVES]
+        axis.plot(curves.T, color="C0", linewidth=1.2, alpha=max(0.2, len(curves) ** -0.5))
+        if (curves > 0).any() and not (curves < 0).any():
+            axis.set_yscale("log", nonpositive="mask")
+        axis.set(xlabel="iteration", ylabel=label)
+        axis.grid(alpha=0.3)
+    if path is not None:
+        figure.savefig(path, dpi=120)
+    return figure

@@ -1,0 +1,46 @@
+"""Placing starts in a box."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn.layout import Layout, as_start, as_variable
+from jaxqn.options import require_count
+
+
+def sample_box(box: Any, count: Any, key: Any, sampling: str) -> Any:
+    """`count` starts between the corners `box = (lower, upper)`, each shaped like an x0."""
+    require_count("count", count)
+    if key is None:
+        raise ValueError("a box needs a key, such as key=jax.random.key(0)")
+    if sampling not in ("sobol", "uniform"):
+        raise ValueError(f"sampling must be 'sobol' or 'uniform', got {sampling!r}")
+    try:
+        lower, upper = map(as_start, box)
+        corners = jax.tree.map(lambda *pair: as_variable(jnp.stack(jnp.broadcast_arrays(*pair))), lower, upper)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"box must be a pair (lower, upper) of the same shape: {error}") from None
+    leaves, structure = jax.tree.flatten(corners)
+    layout = Layout.of(leaves, 1)
+    low, high = layout.flatten(leaves)
+    if not jnp.all((low <= high) & jnp.isfinite(high - low)):
+        raise ValueError("box must be (lower, upper), both finite, with lower <= upper throughout")
+    key = jax.random.key(key) if isinstance(key, int) else key
+    if sampling == "uniform":
+        unit = jax.random.uniform(key, (count, layout.size), layout.dtype)
+    else:
+        unit = jnp.asarray(_sobol(key, count, layout.size), layout.dtype)
+    return structure.unflatten(layout.unflatten(low[None] + unit * (high - low)[None]))
+
+
+def _sobol(key: Any, count: int, n: int) -> np.ndarray:
+    from scipy.stats import qmc  # JAX itself requires SciPy
+
+    if n > qmc.Sobol.MAXDIM:
+        raise ValueError(f"Sobol points stop at n = {qmc.Sobol.MAXDIM}: use sampling='uniform'")
+    seed = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+    sequence = qmc.Sobol(n, seed=seed)
+    # SciPy warns unless the first draw is a power of two, which matters only for integration.
+    return np.concatenate([sequence.random(1), sequence.random(count - 1)])

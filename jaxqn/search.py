@@ -1,0 +1,180 @@
+"""Multi-start search: the best point, and the distinct minima."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqn.call import Call, split
+from jaxqn.dispatch import make_call
+from jaxqn.grouping import group
+from jaxqn.layout import Layout, as_variable
+from jaxqn.objective import Objective
+from jaxqn.result import Result
+from jaxqn.sampling import sample_box
+from jaxqn.solve import minimize_batch
+from jaxqn.status import Status
+
+LARGEST_CHECKED = 256
+
+
+@dataclass(frozen=True, eq=False)
+class MultistartResult:
+    """What `multistart` found.
+
+    Attributes:
+        best: the lowest point. It is the first minimum, unless a start that failed got
+            clearly lower; `best.success` tells.
+        minima: a batch with one row for each distinct minimum, lowest first.
+        counts: how many starts reached each.
+        labels: for each start, its row in `minima`, or -1 if it reached none.
+        starts: the starts.
+        results: the result of every start.
+    """
+
+    best: Result
+    minima: Result
+    counts: np.ndarray
+    labels: np.ndarray
+    starts: Any
+    results: Result
+
+    @property
+    def x(self) -> Any:
+        return self.best.x
+
+    @property
+    def fun(self) -> Array:
+        return self.best.fun
+
+    @property
+    def success(self) -> Array:
+        return self.best.success
+
+    def __repr__(self) -> str:
+        shown = 10
+        lines = [
+            f"{len(self.counts):,} distinct minima, reached by {self.counts.sum():,} "
+            f"of {len(self.labels):,} starts",
+            f"{'fun':>16} {'starts':>9}  x",
+        ]
+        points = _flat(self.minima[:shown].x)
+        for value, count, x in zip(self.minima.fun[:shown], self.counts, points, strict=False):
+            where = np.array2string(x, 200, precision=5, suppress_small=True, threshold=6)
+            lines.append(f"{float(value):16.9g} {count:9,}  {where}")
+        if len(self.counts) > shown:
+            lines.append(f"and {len(self.counts) - shown:,} more")
+        if not self.success:
+            lines.append(f"The lowest point, {float(self.fun):.9g}, is none of them. {self.best.message}")
+        return "\n".join(lines)
+
+
+def multistart(
+    fun: Callable[..., Any],
+    x0s: Any = None,
+    args: Any = (),
+    *,
+    box: Any = None,
+    count: int | None = None,
+    key: Any = None,
+    sampling: str = "sobol",
+    distinct: str = "x",
+    merge_tol: float | None = None,
+    **options: Any,
+) -> MultistartResult:
+    """Minimise from many starts, and rank the distinct minima. Not for use under `jit`.
+
+    Args:
+        fun: as in `minimize`.
+        x0s: the starts, as in `minimize_batch`; or else give `box`, `count` and `key`.
+        args: further arguments of `fun`, shared by all starts.
+        box: the corners (lower, upper), each shaped like an `x0`. The box places the starts
+            and does not bound the solve.
+        count: how many starts to place.
+        key: a JAX random key, or a seed.
+        sampling: "sobol" (scrambled, low-discrepancy) or "uniform".
+        distinct: "x" tells minima apart by position. "fun" tells them apart by value, for
+            objectives with symmetries.
+        merge_tol: how close two solutions must be to count as one; relative for large
+            numbers. The default is 1e-3 for "x"; for "fun", 1e-6, or 1e-5 in float32.
+        **options: those of `minimize_batch`.
+
+    Example:
+        >>> import jaxqn
+        >>> himmelblau = jaxqn.problems.get("himmelblau").fun
+        >>> found = jaxqn.multistart(himmelblau, box=([-5, -5], [5, 5]), count=256, key=0)
+        >>> len(found.counts)
+        4
+    """
+    if (x0s is None) == (box is None) or (box is None and (count is not None or key is not None)):
+        raise ValueError("give either the starts x0s, or a box with a count and a key")
+    if distinct not in ("x", "fun"):
+        raise ValueError(f"distinct must be 'x' or 'fun', got {distinct!r}")
+    if merge_tol is not None and not (isinstance(merge_tol, Real) and merge_tol > 0):
+        raise ValueError(f"merge_tol must be a positive number, got {merge_tol!r}")
+    if options.get("args_axes") is not None:
+        raise ValueError("multistart compares minima of one objective, so it takes no args_axes")
+    call = make_call(fun, x0s if box is None else sample_box(box, count, key, sampling), args, options.get("jac"))
+    results = minimize_batch(fun, call.x0, args, **options)
+    if isinstance(results.fun, jax.core.Tracer):
+        raise TypeError("multistart cannot be traced, as its shapes depend on the data: use minimize_batch")
+    if results.fun.size == 0:
+        raise ValueError("x0s is empty: multistart needs at least one start")
+
+    values, points = np.asarray(results.fun), _flat(results.x)
+    solved = np.flatnonzero(np.isin(results.status, [Status.CONVERGED, Status.PRECISION_LIMIT]))
+    solved = solved[np.argsort(values[solved], kind="stable")]
+    value_tol = 1e-6 if values.dtype == np.float64 else 1e-5
+    if distinct == "x":
+        # A box narrower than 1 says that the problem lives on a smaller scale.
+        width = np.ptp(_flat(call.x0)[solved], axis=0) if solved.size else 1.0
+        features = points[solved] / np.where((width > 0) & (width < 1), np.maximum(width, 1e-30), 1)
+    else:
+        features = values[solved, None]
+    tolerance = merge_tol or (1e-3 if distinct == "x" else value_tol)
+    leaders = solved[group(np.arcsinh(features), tolerance)]
+
+    ranked = solved[leaders == solved]
+    ranked = ranked[~_is_saddle(call._replace(x0=results[ranked].x), options.get("has_aux", False))]
+    rank = np.full(len(values), -1)
+    rank[ranked] = np.arange(len(ranked))
+    labels = np.full(len(values), -1)
+    labels[solved] = rank[leaders]
+
+    best = int(np.argmin(np.where(np.isfinite(values), values, np.inf)))
+    if ranked.size and values[ranked[0]] - values[best] <= value_tol * max(1, abs(values[best])):
+        best = int(ranked[0])
+    counts = np.bincount(labels[labels >= 0], minlength=len(ranked))
+    return MultistartResult(results[best], results[ranked], counts, labels, call.x0, results)
+
+
+def _flat(batch: Any) -> np.ndarray:
+    leaves = [leaf for leaf in map(as_variable, jax.tree.leaves(batch)) if leaf is not None]
+    return np.asarray(Layout.of(leaves, 1).flatten(leaves))
+
+
+def _is_saddle(call: Call, has_aux: bool) -> np.ndarray:
+    """A start on a line of symmetry can pass the gradient test at a saddle or a maximum."""
+    parts = split(call, [None] * len(jax.tree.leaves(call.args)), ())
+    layout, count = Layout.of(parts.variables, 1), len(parts.variables[0])
+    if count == 0 or layout.size > LARGEST_CHECKED:
+        return np.zeros(count, dtype=bool)
+    objective = Objective(parts.skeleton, layout, has_aux)
+
+    def curves_down(x: Array, data: list[Any]) -> Array:
+        # Differences, since a gradient that the user supplies need not be differentiable.
+        value_and_grad, params, eps = objective.trace(x, data)
+        steps = eps ** (1 / 3) * jnp.maximum(1, jnp.abs(x))
+        offsets = jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])
+        ahead, behind = jnp.split(lax.map(lambda h: value_and_grad(x + h, params)[1], offsets), 2)
+        eigenvalues = jnp.linalg.eigvalsh((ahead - behind) / (2 * steps[:, None]))
+        return eigenvalues[0] < -(eps ** (1 / 3)) * jnp.abs(eigenvalues).max()
+
+    check = jax.jit(lambda xs, data: lax.map(partial(curves_down, data=data), xs))
+    return np.asarray(check(layout.flatten(parts.variables), parts.data))

@@ -1,0 +1,162 @@
+"""The entry points."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from jaxqn.call import argument_axes
+from jaxqn.dispatch import dispatch, make_call, run_many, run_one
+from jaxqn.methods.named import Method
+from jaxqn.options import parse, require_count
+from jaxqn.result import Result
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "auto",
+    gtol: Any = None,
+    norm: float = 2,
+    maxiter: Any = None,
+    maxfev: Any = None,
+    jac: Any = None,
+    has_aux: bool = False,
+    hess_inv0: Any = None,
+    hess_inv: bool = False,
+    history: bool = False,
+    return_state: bool = False,
+    warm_start: Result | None = None,
+    schedule: str = "auto",
+    pool_size: int | None = None,
+) -> Result:
+    """Minimise `fun(x, *args)` from `x0`. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        fun: a JAX function that returns a real scalar.
+        x0: the start, any pytree. Integers become floats; a list of numbers is one vector.
+        args: further arguments of `fun`.
+        method: a name, in any letter case, or a `Method`.
+        gtol: stop when the gradient's norm is at most this. By default the test adapts to
+            the dtype and to the scale of `fun`; see docs/statuses.md.
+        norm: the order of that norm, from 1 to inf.
+        maxiter: the most iterations; by default 200 n, within 2,000 to 100,000.
+        maxfev: the most evaluations; by default no limit.
+        jac: a function `jac(x, *args)`; True if `fun` returns (value, gradient); or
+            "forward" for forward-mode differentiation. By default, reverse mode.
+        has_aux: whether the value of `fun` is a pair (value, aux).
+        hess_inv0: the first inverse Hessian: "auto", "identity", a scalar or a matrix.
+        hess_inv: whether to return the last one.
+        history: whether to return the iterates. `maxiter` then defaults to 1,000.
+        return_state: whether to return what `warm_start` needs.
+        warm_start: an earlier result. If `x0` is its `x` and the objective is unchanged,
+            the solve resumes exactly; otherwise it reuses the inverse Hessian.
+        schedule: how a batch runs: "auto", "serial", "simd" or "pool".
+        pool_size: the lanes of "simd" and "pool".
+
+    Example:
+        >>> import jaxqn
+        >>> result = jaxqn.minimize(lambda x: (x[0] - 3) ** 2 + (x[1] + 1) ** 2, [0, 0])
+        >>> print(result.success, result.x.round(3))
+        True [ 3. -1.]
+    """
+    settings, values = parse(
+        method=method,
+        gtol=gtol,
+        norm=norm,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        has_aux=has_aux,
+        hess_inv0=hess_inv0,
+        hess_inv=hess_inv,
+        history=history,
+        return_state=return_state,
+        warm_start=warm_start,
+        schedule=schedule,
+        pool_size=pool_size,
+    )
+    return dispatch(make_call(fun, x0, args, jac), None, settings, values, run_one)
+
+
+def minimize_batch(
+    fun: Callable[..., Any],
+    x0s: Any,
+    args: Any = (),
+    *,
+    args_axes: Any = None,
+    jac: Any = None,
+    workers: int | None = None,
+    progress: bool = False,
+    mesh: Any = None,
+    **options: Any,
+) -> Result:
+    """Minimise `fun(x, *args)` from every start along the leading axis of `x0s`.
+
+    Args:
+        fun: as in `minimize`.
+        x0s: the starts. If they are sharded over devices, they are solved where they lie.
+        args: further arguments of `fun`.
+        args_axes: for each argument, its axis of starts, or None if all starts share it,
+            like `in_axes` of `jax.vmap`. By default all are shared.
+        jac: as in `minimize`.
+        workers: the threads of a direct call; by default one for each core.
+        progress: whether a direct call shows a progress bar.
+        mesh: a `jax.sharding.Mesh` to spread the starts over, however many there are.
+        **options: the other options of `minimize`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxqn
+        >>> starts = jnp.array([[-2.0], [0.5]])
+        >>> print(jaxqn.minimize_batch(lambda x: (x**2 - 1) ** 2, starts).x.round(3).ravel())
+        [-1.  1.]
+    """
+    settings, values = parse(**options)
+    if workers is not None:
+        require_count("workers", workers)
+    call = make_call(fun, x0s, args, jac)
+    run = partial(run_many, mesh=mesh, workers=workers, progress=progress)
+    return dispatch(call, argument_axes(call.args, args_axes), settings, values, run)
+
+
+class Solver:
+    """The iterations of `minimize`, one at a time, for a loop of your own.
+
+    It takes the options of `minimize` except the limits, `history` and `warm_start`. Both
+    methods return a `Result`, whose status is RUNNING until the solve ends, and both work
+    under `jit`, `vmap` and `scan`.
+
+    Example:
+        >>> import jaxqn
+        >>> solver = jaxqn.Solver(lambda x: (x - 3) ** 4 + x**2)
+        >>> result = solver.init(0.0)
+        >>> while result.status == jaxqn.Status.RUNNING:
+        ...     result = solver.step(result)
+        >>> print(f"{result.x:.3f}")
+        2.000
+    """
+
+    def __init__(
+        self, fun: Callable[..., Any], args: Any = (), *, jac: Any = None, **options: Any
+    ) -> None:
+        for name in sorted(options.keys() & {"maxiter", "maxfev", "history", "warm_start"}):
+            raise TypeError(f"Solver takes no {name}: that is up to your loop")
+        settings, self._values = parse(**{**options, "return_state": True})
+        self._settings = dataclasses.replace(settings, stepping=True)
+        self._call = make_call(fun, None, args, jac)
+
+    def init(self, x0: Any) -> Result:
+        """Evaluate the start."""
+        return self._run(x0, 0, None)
+
+    def step(self, result: Result) -> Result:
+        """Take one iteration. A solve that has ended stays as it is."""
+        if getattr(result, "state", None) is None:
+            raise ValueError("step needs the result of this solver's init or step")
+        return self._run(result.x, 1, result.state)
+
+    def _run(self, x0: Any, maxiter: int, earlier: Any) -> Result:
+        call = make_call(self._call.fun, x0, self._call.args, self._call.jac)
+        values = self._values._replace(maxiter=maxiter, earlier=earlier)
+        return dispatch(call, None, self._settings, values, run_one)

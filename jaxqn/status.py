@@ -1,0 +1,42 @@
+"""Why a solve ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The values of `Result.status`. The first four numbers are those of SciPy's BFGS."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    PRECISION_LIMIT = 2
+    NON_FINITE = 3
+    MAX_EVALUATIONS = 4
+    STALLED = 5
+    UNBOUNDED = 6
+    RUNNING = -1
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the point passes the stopping test.",
+    Status.MAX_ITERATIONS: "Reached the iteration limit. Raise maxiter, or rescale the variables.",
+    Status.PRECISION_LIMIT: (
+        "gtol is out of reach: the gradient is down to rounding error. "
+        "Loosen gtol, leave it at its default, or use float64."
+    ),
+    Status.NON_FINITE: (
+        "The point, value or gradient is non-finite (NaN or infinity) at the start or right "
+        "beside the returned point. Check x0 and the objective's domain."
+    ),
+    Status.MAX_EVALUATIONS: "Reached the evaluation limit. Raise maxfev.",
+    Status.STALLED: (
+        "No step lowers the objective, though the gradient fails the test. Check for a kink, "
+        "noise or a wrong gradient; else rescale the variables, loosen gtol or use float64."
+    ),
+    Status.UNBOUNDED: "The objective seems to fall without bound. Check its sign and penalties.",
+    Status.RUNNING: "Not finished: take another step.",
+}
