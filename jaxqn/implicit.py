@@ -35,22 +35,12 @@ def differentiable(
     def jvp(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Outcome, Outcome]:
         outcome = wrapped(*primals)
         zeros = jax.tree.map(_zero_tangent, outcome)
-        params, d_params = primals[0].params, tangents[0].params
-        moving = [i for i, d in enumerate(d_params) if not isinstance(d, SymbolicZero)]
-        if not moving:
+        if all(isinstance(d, SymbolicZero) for d in tangents[0].params):
             return outcome, zeros
-
-        # Masking the inputs as well as the outputs keeps a failed start's NaN out of
-        # derivatives of every order and in both modes.
-        solved = is_minimum(outcome.status)
-        x, params = held_unless(solved, (outcome.point.x, params))
-
-        def at_solution(*values: Array) -> tuple[Array, Array]:
-            changed = dict(zip(moving, values, strict=True))
-            return value_and_grad(x, [changed.get(i, p) for i, p in enumerate(params)])
-
-        masked = [jnp.where(solved, d_params[i], 0) for i in moving]
-        _, (df, dg) = jax.jvp(at_solution, [params[i] for i in moving], masked)
+        solved = _is_minimum(outcome.status)
+        x = _held_unless(solved, outcome.point.x)
+        at_solution = partial(value_and_grad, x)
+        params, (df, dg) = _masked_jvp(at_solution, solved, primals[0].params, tangents[0].params)
         _, hessian_times = jax.linearize(lambda x: value_and_grad(x, params)[1], x)
         dx = lax.custom_linear_solve(
             lambda v: jnp.where(solved, hessian_times(v), v),
@@ -65,26 +55,51 @@ def differentiable(
     return wrapped
 
 
-def is_minimum(status: Array) -> Array:
+def call_at_solution(fun: Callable[[list[Array]], Any], status: Array, arrays: list[Array]) -> Any:
+    """`fun(arrays)`, with the derivative zero if the start failed."""
+    wrapped = jax.custom_jvp(lambda solved, arrays: fun(arrays))
+
+    def jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        return wrapped(*primals), _masked_jvp(fun, *primals, tangents[1])[1]
+
+    wrapped.defjvp(jvp, symbolic_zeros=True)
+    return wrapped(_is_minimum(status), arrays)
+
+
+def _is_minimum(status: Array) -> Array:
     return (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
 
 
-def held_unless(condition: Array, tree: Any) -> Any:
-    """`tree`, with its derivatives cut off where `condition` is false."""
-    return jax.tree.map(lambda leaf: _held_unless(condition, leaf), tree)
+def _masked_jvp(
+    fun: Callable[[list[Array]], Any], solved: Array, arrays: list[Array], tangents: list[Any]
+) -> tuple[list[Array], Any]:
+    """The arrays, and the tangent of `fun(arrays)`; zero where not `solved`.
+
+    A failed start may make NaN. Masking the outputs stops it in forward mode, and masking
+    the inputs stops it in reverse mode, before it is summed into a shared parameter.
+    """
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+    arrays = [_held_unless(solved, a) if i in moving else a for i, a in enumerate(arrays)]
+
+    def of_moving(*values: Array) -> Any:
+        changed = dict(zip(moving, values, strict=True))
+        return fun([changed.get(i, array) for i, array in enumerate(arrays)])
+
+    masked = [_where(solved, tangents[i], 0) for i in moving]
+    _, changes = jax.jvp(of_moving, [arrays[i] for i in moving], masked)
+    return arrays, jax.tree.map(lambda change: _where(solved, change, 0), changes)
 
 
-@jax.custom_jvp
-def _held_unless(condition: Array, value: Array) -> Array:
-    # A plain `where` would give every start its own copy of shared data.
-    return value
+def _held_unless(solved: Array, value: Array) -> Array:
+    """`value`, masked in the same way for derivatives of higher order."""
+    return _where(solved, value, lax.stop_gradient(value))
 
 
-@partial(_held_unless.defjvp, symbolic_zeros=True)
-def _held_unless_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
-    tangent = tangents[1]
-    masked = tangent if isinstance(tangent, SymbolicZero) else jnp.where(primals[0], tangent, 0)
-    return _held_unless(*primals), masked
+def _where(solved: Array, value: Array, otherwise: Array | int) -> Array:
+    # Inside shard_map, a value that is the same on all devices must stay so.
+    if value.dtype == jax.dtypes.float0 or varying_like(value, solved) is not value:
+        return value
+    return jnp.where(solved, value, otherwise)
 
 
 def _zero_tangent(value: Array) -> Any:
@@ -99,19 +114,30 @@ def _solve_dense(hessian_times: Operator, b: Array) -> Array:
     L = jnp.linalg.cholesky(A)
     definite = jnp.all(jnp.diagonal(L) ** 2 > cutoff * jnp.diagonal(A))
 
-    def pseudo_inverse(_: Any) -> tuple[Array, Array]:
+    def pseudo_inverse() -> Array:
         values, vectors = jnp.linalg.eigh(A)
         inverse = jnp.where(jnp.abs(values) > cutoff * largest(values), 1 / values, 0)
-        return jnp.bool_(True), dot(vectors, inverse * dot(b, vectors))
+        return dot(vectors, inverse * dot(b, vectors))
 
-    # Under vmap a `cond` would always run both branches; a loop runs only if a start needs it.
-    return while_loop(lambda c: ~c[0], pseudo_inverse, (definite, cho_solve((L, True), b)))[1]
+    return _unless(definite, cho_solve((L, True), b), pseudo_inverse)
 
 
 def _solve_matrix_free(hessian_times: Operator, b: Array) -> Array:
-    """Conjugate gradients, which in a singular system find the solution of least norm."""
+    """Conjugate gradients; where they fail, on the normal equations, for the pseudo-inverse."""
     eps = float(np.finfo(b.dtype).eps)
+    iterate = partial(cg, tol=eps**0.75, maxiter=min(10 * b.size, 20_000))
     size = jnp.where(largest(b) > 0, largest(b), 1)  # so that no square under- or overflows
-    v, _ = cg(hessian_times, b / size, tol=eps**0.75, maxiter=min(10 * b.size, 20_000))
-    solved = length(hessian_times(v) - b / size) <= eps**0.25 * length(b / size)
-    return jnp.where(solved | ~jnp.isfinite(b).all(), size * v, 0)
+    b = b / size
+    v, _ = iterate(hessian_times, b)
+    good = (length(hessian_times(v) - b) <= eps**0.25 * length(b)) | ~jnp.isfinite(b).all()
+
+    def least_squares() -> Array:
+        v, _ = iterate(lambda v: hessian_times(hessian_times(v)), hessian_times(b))
+        return jnp.where(jnp.isfinite(v).all(), v, 0)
+
+    return size * _unless(good, v, least_squares)
+
+
+def _unless(good: Array, value: Array, fallback: Callable[[], Array]) -> Array:
+    # Under vmap a `cond` would always run both branches; a loop runs only if a start needs it.
+    return while_loop(lambda c: ~c[0], lambda _: (jnp.bool_(True), fallback()), (good, value))[1]

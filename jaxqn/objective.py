@@ -21,29 +21,21 @@ class Objective:
     has_aux: bool
 
     def trace(self, x: Array, data: list[Any]) -> tuple[ValueAndGrad, list[Any], float]:
-        """A pure `value_and_grad(x, params)`, its params, and the precision it works in.
-
-        The params are the data and whatever the objective closes over. Making the latter
-        explicit is what lets `grad` and `vmap` reach it.
-        """
+        """A pure `value_and_grad(x, params)`, its params, and the precision it works in."""
         precisions = [self.layout.eps]
 
-        def evaluate(x: Array, data: list[Any]) -> tuple[Array, Array]:
-            f, g = self._value_and_grad(x, data)
+        def evaluate(arrays: list[Any]) -> tuple[Array, Array]:
+            f, g = self._value_and_grad(arrays[-1], arrays[:-1])
             precisions.append(float(jnp.finfo(f.dtype).eps))
             return f.astype(x.dtype), g
 
-        program = jax.make_jaxpr(evaluate)(x, data)
-        jaxpr, captured = program.jaxpr, len(program.consts)
+        pure, arrays = without_closure(evaluate, [*data, x])
+        return lambda x, params: pure([*params, x]), arrays[:-1], max(precisions)
 
-        def value_and_grad(x: Array, params: list[Any]) -> tuple[Array, Array]:
-            f, g = jax.core.eval_jaxpr(jaxpr, params[:captured], x, *params[captured:])
-            return f, g
-
-        return value_and_grad, [*program.consts, *data], max(precisions)
-
-    def aux(self, variables: list[Array], data: list[Any]) -> Any:
-        return self._call(variables, data)[1]
+    def aux(self, arrays: list[Any]) -> Any:
+        """The second output, from the arrays of x followed by the data."""
+        count = len(self.layout.shapes)
+        return self._call(arrays[:count], arrays[count:])[1]
 
     def _value_and_grad(self, x: Array, data: list[Any]) -> tuple[Array, Array]:
         def value(x: Array) -> Array:
@@ -83,6 +75,23 @@ class Objective:
         if found != shapes:
             raise ValueError(f"jac must return arrays shaped like x0, {shapes}, but gave {found}")
         return self.layout.flatten(leaves, gradient=True)
+
+
+def without_closure(
+    fun: Callable[[list[Any]], Any], arrays: list[Any]
+) -> tuple[Callable[[list[Any]], Any], list[Any]]:
+    """`fun`, traced, and its arrays with whatever it closes over put in front of them.
+
+    A custom rule for `grad` or `vmap` reaches explicit arguments only.
+    """
+    program, like = jax.make_jaxpr(fun, return_shape=True)(arrays)
+    captured = len(program.consts)
+
+    def pure(arrays: list[Any]) -> Any:
+        outputs = jax.core.eval_jaxpr(program.jaxpr, arrays[:captured], *arrays[captured:])
+        return jax.tree.structure(like).unflatten(outputs)
+
+    return pure, [jnp.asarray(array) for array in (*program.consts, *arrays)]
 
 
 def _pair(output: Any, message: str) -> Any:

@@ -56,7 +56,11 @@ def parse(
     warm_start: Result | None = None,
     schedule: str = "auto",
     pool_size: int | None = None,
+    **unknown: Any,
 ) -> tuple[Settings, Values]:
+    if unknown:
+        known = ", ".join(parse.__kwdefaults__ or ())
+        raise TypeError(f"unknown option {', '.join(unknown)}: the solver's options are {known}")
     get(method, 1)
     if not isinstance(norm, Real) or not norm >= 1:
         raise ValueError(f"norm must be a number from 1 to inf, got {norm!r}")

@@ -15,13 +15,13 @@ from jaxqn.engine.loop import Loop
 from jaxqn.engine.state import Inputs, Outcome
 from jaxqn.engine.stopping import Stopping, code
 from jaxqn.engine.vmapped import solver
-from jaxqn.implicit import differentiable, held_unless, is_minimum
+from jaxqn.implicit import call_at_solution, differentiable
 from jaxqn.layout import Layout
 from jaxqn.methods.broyden import WithHessian
 from jaxqn.methods.dense import DenseUpdate
 from jaxqn.methods.named import Method, get, update_of
 from jaxqn.memory import require_matrix_memory, require_memory
-from jaxqn.objective import Objective
+from jaxqn.objective import Objective, without_closure
 from jaxqn.options import NO_LIMIT, Settings, Values, default_maxiter
 from jaxqn.result import InverseHessian, Result
 from jaxqn.status import Status
@@ -64,7 +64,8 @@ class Program:
         if not self.settings.has_aux:
             return None
         objective = Objective(self.skeleton, Layout.of(variables), True)
-        return objective.aux(variables, held_unless(is_minimum(status), data))
+        aux, arrays = without_closure(objective.aux, varying_like(variables + data, status))
+        return call_at_solution(aux, status, arrays)
 
     def prepare(self, operands: Operands) -> tuple[Objective, Task, Inputs]:
         """Trace the objective, and put one start into the engine's terms."""
@@ -75,10 +76,10 @@ class Program:
         self.check_memory(layout, 1)
         objective = Objective(self.skeleton, layout, settings.has_aux)
         x0 = varying_like(layout.flatten(operands.variables), operands)
-        value_and_grad, params, eps = objective.trace(x0, operands.data)
+        value_and_grad, params, eps = objective.trace(x0, varying_like(operands.data, x0))
         if (wider := varying_like(x0, params)) is not x0:  # the closure varies over a mesh
             x0 = wider
-            value_and_grad, params, eps = objective.trace(x0, operands.data)
+            value_and_grad, params, eps = objective.trace(x0, varying_like(operands.data, x0))
         stopping = Stopping(eps, settings.norm)
         method = self.method(layout.size)
         loop = Loop(value_and_grad, method, stopping, settings.hess_inv, settings.return_state)
@@ -122,7 +123,7 @@ def engine_inputs(x0: Array, params: list[Any], values: Values) -> Inputs:
 
     return Inputs(
         x0=x0,
-        params=[jnp.asarray(param) for param in params],
+        params=params,
         gtol=None if values.gtol is None else jnp.asarray(values.gtol).astype(x0.dtype),
         maxiter=limit(values.maxiter, default_maxiter(x0.size)),
         maxfev=limit(values.maxfev, NO_LIMIT),

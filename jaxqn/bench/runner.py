@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxqn.bench import machine
 from jaxqn.bench.records import Record, StrPath, read_csv, writing
-from jaxqn.methods import Method, get
+from jaxqn.methods.named import Method, get
 from jaxqn.options import parse, require_count
 from jaxqn.problems import Problem, suite
 from jaxqn.progress import progress_bar

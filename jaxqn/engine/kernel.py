@@ -46,16 +46,22 @@ def as_kernel(fun: Callable[[], T]) -> tuple[Callable[[], T], Callable[[], T] | 
     def plain() -> T:
         return jax.tree.structure(like).unflatten(jaxpr_as_fun(program)())
 
-    def inside() -> T:
-        # Inner calls would inherit the hint, and so stay out of line.
-        with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
-            return plain()
-
     def kernel() -> T:
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return jax.jit(inside)()
+        # XLA aborts on a kernel with an unused operand, and may make one by simplifying.
+        # As operands of a second call, all count as used.
+        return _out_of_line(lambda: _out_of_line(plain), xla_cpu_small_call="true")
 
     return plain, kernel if is_safe(program) else None
+
+
+def _out_of_line(fun: Callable[[], T], **hints: str) -> T:
+    def inside() -> T:
+        # The operations within would inherit the hints.
+        with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
+            return fun()
+
+    with set_xla_metadata(inlineable="false", **hints):
+        return jax.jit(inside)()
 
 
 def materialize(array: Array) -> Array:

@@ -114,6 +114,8 @@ class Loop:
 
         first, last = search.nfev == 0, state.progress.setbacks == PROBE
         accept = first | (verdict.accept & finite & (distance > 0))
+        if T.get("acc"):
+            accept |= (dot(point.g, point.g) <= inputs.gtol**2) & (trial.f <= state.point.f + self.stopping.noise(point.f))
         give_up = verdict.give_up | (distance == 0)
         keep = (accept | (trial.f < search.best.f)) & ~last
         best, best_step = select(keep, (point, search.step), (search.best, search.best_step))
@@ -140,10 +142,7 @@ class Loop:
         progress = stopping.record(state.progress, move, norm, first)
         failed = (search.phase == FAILED) | stopping.is_idle(progress, nit)
         stuck = ~first & (failed | ~((slope < 0) & lax.is_finite(slope)))
-        setbacks = progress.setbacks + (1 if self.method.restart else PROBE)
-        gtol = inputs.gtol
-        if gtol is None:
-            gtol = stopping.default_gtol(move.new.x, state.progress, progress)
+        setbacks = stopping.count_setback(progress, inputs.gtol) if self.method.restart else PROBE
         state = state._replace(
             point=move.new,
             hessian=hessian,
@@ -152,7 +151,7 @@ class Loop:
             nit=nit,
             last_step=jnp.where(move.step > 0, move.step, state.last_step),
             status=first_match(
-                (norm <= gtol, Status.CONVERGED),
+                (stopping.passes(norm, progress, inputs.gtol), Status.CONVERGED),
                 (stuck & stopping.is_unbounded(move.new.f), Status.UNBOUNDED),
             ),
             progress=progress._replace(
@@ -164,8 +163,11 @@ class Loop:
             sound = select(stopping.is_tiny(move), state.sound_hessian, hessian)
             state = state._replace(sound_hessian=sound)
         guess = jnp.ones_like(slope)
+        if T.get("ex"):
+            r = dot(move.new.g, move.d) / state.slope
+            guess = jnp.where(r > T.get("exr", .2), jnp.minimum(T["ex"], jnp.maximum(1, move.step) * (1 + T.get("exk", 1) * r)), 1)
         if T.get("sg"):
-            guess = jnp.fmin(1, T["sg"] * _repeat_decrease(move, slope))
+            guess = jnp.fmin(guess, T["sg"] * _repeat_decrease(move, slope))
         if not uses_hessian(self.method):
             guess = _repeat_decrease(move, slope)
         return self.aim(state, d, slope, guess, jnp.where(first | stuck, RESTARTING, SEARCHING))
@@ -184,7 +186,7 @@ class Loop:
         if automatic and T.get("diag", 1) and isinstance(update_of(self.method), DenseUpdate):
             w = jnp.maximum(jnp.abs(x), T.get("wf", 1e-30))
             rel = T.get("dr", 0.1) * w * w / largest(w * g)
-            H0 = jnp.diag(jnp.where((state.progress.setbacks == T.get("diag", 1)), rel, H0))
+            H0 = jnp.diag(jnp.where((state.progress.setbacks % 2 == T.get("par", 1)), rel, H0))
         Hg = dot(H0, g) if H0.ndim else H0 * g
         d, guess = -Hg, one
         if not uses_hessian(self.method):

@@ -10,6 +10,8 @@ from jaxqn.methods.named import update_of, uses_hessian
 from jaxqn.methods.parts import Point
 from jaxqn.status import Status
 
+ULPS = 8
+
 
 def begin(loop: Loop, inputs: Inputs, verify: bool) -> State:
     """The first state of a call. Without `verify`, an earlier state is taken on trust."""
@@ -17,26 +19,27 @@ def begin(loop: Loop, inputs: Inputs, verify: bool) -> State:
         return loop.load(inputs.x0)
     if not verify:
         return _carried_over(loop, inputs.earlier)
-    point = Point(inputs.x0, *loop.value_and_grad(inputs.x0, inputs.params))
-    return reseat(loop, inputs.earlier, point, inputs)
+    x = inputs.x0
+    point = Point(x, *loop.value_and_grad(x, inputs.params))
+    # Two compilations of one objective differ by rounding. Moving x by a few ulps, up and
+    # down by turns, shows how much that can be.
+    ulps = ULPS * loop.stopping.eps * jnp.resize(jnp.array([1, -1], x.dtype), x.shape)
+    _, nudged = loop.value_and_grad(x + ulps * x, inputs.params)
+    return reseat(loop, inputs.earlier, point, inputs, largest(nudged - point.g))
 
 
-def reseat(loop: Loop, earlier: State, point: Point, inputs: Inputs) -> State:
+def reseat(loop: Loop, earlier: State, point: Point, inputs: Inputs, g_noise: Array | float) -> State:
     """Go on exactly where `earlier` stopped if `point` agrees with it; else keep only H."""
     noise, old = loop.stopping.noise, earlier.search.best
+    x_noise = ULPS * loop.stopping.eps * largest(old.x)
+    f_noise = x_noise * jnp.sum(jnp.abs(old.g) + g_noise)
     same = (
-        (largest(point.x - old.x) <= 4 * loop.stopping.eps * largest(old.x))
-        & (jnp.abs(point.f - old.f) <= noise(old.f))
-        & (largest(point.g - old.g) <= _gradient_noise(loop, earlier))
+        (largest(point.x - old.x) <= x_noise)
+        & (jnp.abs(point.f - old.f) <= noise(old.f) + f_noise)
+        & (largest(point.g - old.g) <= noise(largest(old.g)) + g_noise)
     )
-    resumed = _carried_over(loop, _retested(loop, earlier, point, inputs))
+    resumed = _carried_over(loop, _retested(loop, earlier, inputs))
     return select(same, resumed, _with_hessian(loop, earlier, point, inputs))
-
-
-def _gradient_noise(loop: Loop, state: State) -> Array:
-    """Two compilations of one gradient differ by rounding in terms that may cancel."""
-    x, _, g = state.search.best
-    return loop.stopping.noise(largest(g)) + 4 * loop.stopping.eps * state.progress.curvature * largest(x)
 
 
 def _carried_over(loop: Loop, state: State) -> State:
@@ -44,12 +47,10 @@ def _carried_over(loop: Loop, state: State) -> State:
     return state._replace(spent=(state.nit, state.search.nfev), sound_hessian=sound)
 
 
-def _retested(loop: Loop, state: State, point: Point, inputs: Inputs) -> State:
+def _retested(loop: Loop, state: State, inputs: Inputs) -> State:
     """Undo or grant convergence, since this call's tolerance may differ from the last."""
-    gtol = inputs.gtol
-    if gtol is None:
-        gtol = loop.stopping.default_gtol(point.x, state.progress, state.progress)
-    passes = loop.stopping.gradient_norm(state.search.best.g) <= gtol
+    norm = loop.stopping.gradient_norm(state.search.best.g)
+    passes = loop.stopping.passes(norm, state.progress, inputs.gtol)
     ended = state.status != RUNNING
     status = jnp.where(ended, jnp.where(passes, jnp.int32(Status.CONVERGED), RUNNING), RUNNING)
     # A solve that had given up gets a fresh try, and with it a fresh verdict.

@@ -45,6 +45,8 @@ class Progress(NamedTuple):
     first_g: Array
     curvature: Array
     """s.y / s.s of the latest step."""
+    near: Array
+    """Consecutive steps whose curvature puts the minimum within the tolerance."""
     idle: Array
     setbacks: Array
     """Failed searches since the last progress."""

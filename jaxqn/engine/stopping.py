@@ -14,8 +14,10 @@ from jaxqn.methods.wolfe import T
 
 # After one setback the loop restarts. After two it spends one evaluation, PROBE_ULPS
 # downhill, to learn whether a minimum lies within FLOOR_ULPS.
-RETRY, PROBE = 1, 3
+PROBE = np.int32(1000)
 PROBE_ULPS, FLOOR_ULPS = 1024, T.get("floor", 16)
+# Steps that fall into a narrow valley see only the curvature of its walls, so one is not enough.
+NEAR_STEPS = T.get('near', 4)
 
 
 def code(status: Status) -> np.int32:
@@ -37,6 +39,10 @@ class Stopping:
     eps: float
     norm: float = 2
 
+    @property
+    def tolerance(self) -> float:
+        return 1e-6 if self.eps < 1e-10 else 1e-4
+
     def noise(self, f: Array) -> Array:
         """The change in f that may be rounding error alone."""
         return self.eps ** T.get("noise", .75) * jnp.abs(f)
@@ -53,7 +59,7 @@ class Stopping:
 
     def begin(self, like: Array) -> Progress:
         zero, count = jnp.zeros((), like.dtype), jnp.int32(0)
-        return Progress(zero + jnp.inf, zero + jnp.inf, zero, zero, count, count)
+        return Progress(zero + jnp.inf, zero + jnp.inf, zero, zero, count, count, count)
 
     def is_tiny(self, move: Move) -> Array:
         """Whether the move is so short that y may be mostly rounding error."""
@@ -64,11 +70,14 @@ class Stopping:
         improved = (move.new.f < progress.least_f) | (norm < progress.least_g)
         idle = progress.idle + jnp.where(self.is_tiny(move), np.int32(8), np.int32(1))
         curvature = dot(move.s, move.y) / dot(move.s, move.s)
+        # |g| / curvature estimates the distance to the minimum.
+        near = norm <= self.tolerance * curvature * jnp.maximum(1, length(move.new.x))
         return Progress(
             least_f=jnp.where(move.new.f < progress.least_f, move.new.f, progress.least_f),
             least_g=jnp.where(norm < progress.least_g, norm, progress.least_g),
             first_g=jnp.where(first, norm, progress.first_g),
             curvature=jnp.where(curvature > 0, curvature, 0),
+            near=jnp.where(near, progress.near + 1, 0),
             idle=jnp.where(improved, 0, idle),
             setbacks=jnp.where(improved, 0, progress.setbacks),
         )
@@ -77,16 +86,20 @@ class Stopping:
         """Patience grows with the solve: on a hard problem, records of |g| lie far apart."""
         return progress.idle > T.get("pat", 64) + nit
 
-    def default_gtol(self, x: Array, before: Progress, after: Progress) -> Array:
-        """A fixed tolerance, tightened where f is flat so that scaling f down cannot pass it.
+    def count_setback(self, progress: Progress, gtol: Array | None) -> Array:
+        """One more setback, or PROBE once the retries are used up."""
+        retries = jnp.int32(2)
+        if gtol is not None:
+            # At its rounding floor |g| scatters widely, so a gtol just below is worth more tries.
+            retries = jnp.where(progress.least_g <= T.get("lot", 1000) * gtol, T.get("ln", 10), retries)
+        return jnp.where(progress.setbacks < retries, progress.setbacks + 1, PROBE)
 
-        |g| / curvature estimates the distance to the minimum. The smaller of two curvatures
-        is used because a single step may see only the steep wall of a valley.
-        """
-        tolerance = 1e-6 if self.eps < 1e-10 else T.get("tol32", 1e-4)
-        flatness = jnp.minimum(before.curvature, after.curvature) * jnp.maximum(1, length(x))
-        vanished = 1e-12 * jnp.minimum(1, after.first_g)
-        return jnp.fmax(tolerance * jnp.minimum(1, flatness), vanished)
+    def passes(self, norm: Array, progress: Progress, gtol: Array | None) -> Array:
+        """The stopping test. The default one cannot be passed by scaling f down."""
+        if gtol is not None:
+            return norm <= gtol
+        small = (norm <= self.tolerance) & ((progress.curvature >= 1) | (progress.near >= NEAR_STEPS))
+        return small | (norm <= 1e-12 * jnp.minimum(1, progress.first_g))
 
     def is_unbounded(self, f: Array) -> Array:
         return f < -(float(jnp.finfo(f.dtype).max) ** 0.75)

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxqn import solve
-from jaxqn.methods import LBFGS, Method, Wolfe, get
+from jaxqn.methods import LBFGS, Wolfe
+from jaxqn.methods.named import Method, get
 from jaxqn.status import Status
 
 _LBFGS = "l-bfgs-experimental-do-not-rely-on-this"

@@ -13,9 +13,9 @@ from jaxqn.engine.resume import reseat
 from jaxqn.engine.state import SEARCHING, Inputs, State
 from jaxqn.engine.stopping import Stopping
 from jaxqn.layout import Layout, require_full_precision
-from jaxqn.methods import Method, Point, get
+from jaxqn.methods import Point
 from jaxqn.methods.algebra import dot, select
-from jaxqn.methods.named import update_of
+from jaxqn.methods.named import Method, get, update_of
 from jaxqn.memory import require_matrix_memory
 from jaxqn.options import NO_LIMIT
 
@@ -80,7 +80,7 @@ def optax_transform(method: str | Method = "auto") -> "optax.GradientTransformat
         x, g, steer = (layout.flatten(jax.tree.leaves(tree)) for tree in (params, grad, updates))
         point = Point(x, jnp.reshape(value, ()).astype(x.dtype), g)
         inputs = Inputs(x, None, jnp.zeros((), x.dtype), jnp.int32(1), jnp.asarray(NO_LIMIT))
-        solver = reseat(loop, state.solver, point, inputs)
+        solver = reseat(loop, state.solver, point, inputs, 0.0)
         if updates is not grad:
             solver = _steered(loop, solver, g, steer)
         solver = loop.iterate(solver, inputs)._replace(spent=None)

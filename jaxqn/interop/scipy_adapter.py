@@ -20,7 +20,8 @@ from jaxqn.engine.loop import Loop
 from jaxqn.engine.state import Inputs, Outcome, State
 from jaxqn.engine.stopping import Stopping
 from jaxqn.layout import ARRAYS, Layout
-from jaxqn.methods import Method, Point, Wolfe, get
+from jaxqn.methods import Point, Wolfe
+from jaxqn.methods.named import Method, get
 from jaxqn.memory import require_matrix_memory
 from jaxqn.options import parse
 from jaxqn.program import engine_inputs, inverse_hessian

@@ -47,8 +47,9 @@ class Armijo:
         return guess, ()
 
     def judge(self, state: Any, line: Line, trial: Trial) -> Verdict:
+        step = self.shrink * trial.step
         accept = rise(line, trial, self.approximate) <= self.c1 * trial.step * line.slope
-        return Verdict(accept, trial.number >= self.max_steps, self.shrink * trial.step)
+        return Verdict(accept, (trial.number >= self.max_steps) | (step * line.slope == 0), step)
 
 
 @dataclass(frozen=True)

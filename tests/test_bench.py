@@ -1,0 +1,120 @@
+"""The benchmark runner, its file and its command."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import ROOT, output_of, start_python
+
+from jaxqn import Method, bench, methods
+from jaxqn.bench.cli import main
+from jaxqn.problems import Problem
+
+FORMAT_1 = ROOT / "tests/data/bench-format-1.csv"
+BOWL = Problem("bowl", lambda x: jnp.sum(x**2 + x**4), [[1, 2], [0, 0], [np.nan, 0]])
+
+
+def test_the_command_runs_and_profiles(tmp_path, capsys):
+    csv = tmp_path / "run.csv"
+    command = ["bench", "--methods", "bfgs", "CG", "--max-n", "2", "--csv", str(csv)]
+    assert main(command) == 0
+    out, err = capsys.readouterr()
+    assert "| cg | 2 of 2" in out
+    assert "4/4" in err
+    assert csv.with_suffix(".png").stat().st_size > 10_000
+    assert main(command) == 2
+    assert "--resume" in capsys.readouterr().err
+    again = output_of(start_python("-m", "jaxqn", "profile", csv, "--plot", tmp_path / "again.svg"))
+    assert again.splitlines()[:4] == out.splitlines()[1:5]
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        (["bench", "--device", "gpu"], "no gpu"),
+        (["bench", "--methods", "newton"], "unknown method"),
+        (["profile", "absent.csv"], "absent.csv"),
+        (["profile", str(ROOT / "pyproject.toml")], "lacks the columns"),
+    ],
+)
+def test_the_commands_errors(command, words, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(command) == 2
+    assert words in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_interrupted_run_loses_nothing(tmp_path):
+    def interrupt(x):
+        raise KeyboardInterrupt
+
+    csv, mine = tmp_path / "run.csv", {"mine": Method(methods.DFP())}
+    with pytest.raises(KeyboardInterrupt):
+        bench.run(mine, [BOWL, Problem("next", interrupt, [1])], csv=csv)
+    kept = bench.read_csv(csv)
+    assert [(r.solved, r.status) for r in kept] == [(True, "CONVERGED")] * 2 + [(False, "NON_FINITE")]
+    assert "jax=" in kept[0].versions
+    assert kept[0].hardware
+    records = bench.run(mine, [BOWL, Problem("next", BOWL.fun, [1])], csv=csv, resume=True)
+    assert records[:2] == kept[:2]
+    assert len(bench.read_csv(csv)) == 4
+    with pytest.raises(ValueError, match="gtol"):
+        bench.run(mine, [BOWL], csv=csv, resume=True, gtol=1e-3)
+
+
+def test_profiles_by_hand():
+    costs = {"a": [10, 30, None, None], "b": [20, 10, 5, None]}
+    records = [
+        bench.Record(method, "p", 2, start, cost is not None, 0, cost or 1, 1.0)
+        for method, row in costs.items()
+        for start, cost in enumerate(row)
+    ]
+    ratios = bench.profile(records, "nfev")
+    assert ratios["a"].tolist() == [1, 3, np.inf, np.inf]
+    assert ratios["b"].tolist() == [1, 1, 2, np.inf]
+    curve = bench.plot_profiles(records).axes[1].lines[0]
+    assert curve.get_ydata().tolist() == [0.25, 0.5, 0.5]
+    with pytest.warns(UserWarning, match="left out 1"):
+        assert len(bench.profile(records[:-1])["a"]) == 3
+
+
+def test_format_1_still_opens():
+    records = bench.read_csv(FORMAT_1)
+    assert len(records) == 10
+    assert records[0][:5] == ("bfgs", "rosenbrock", 2, 0, True)
+    assert all(r.gtol == 1e-6 and r.device == "cpu" and r.grad_norm <= 1e-6 for r in records)
+
+
+def semicolons(text):
+    rows = [line.split(",") for line in text.splitlines()]
+    return "\r\n".join(";".join(c if "=" in c else c.replace(".", ",") for c in row) for row in rows)
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.encode("utf-8-sig"),
+        lambda text: text.replace(",", "\t").encode("utf-16"),
+        lambda text: ("sep=;\r\n" + semicolons(text)).encode(),
+        lambda text: ("My run,,\n,,\n" + text.replace("method,problem", " Method ,PROBLEM") + ",,,\n").encode(),
+        lambda text: text.replace(",0,1,", ",0.0,TRUE,").replace("e-0", "E-0").encode(),
+    ],
+    ids=["bom", "utf-16 tabs", "decimal commas", "title and blank rows", "retyped cells"],
+)
+def test_files_that_a_spreadsheet_saved(save, tmp_path):
+    (tmp_path / "saved.csv").write_bytes(save(FORMAT_1.read_text()))
+    assert bench.read_csv(tmp_path / "saved.csv") == bench.read_csv(FORMAT_1)
+
+
+def test_damaged_files(tmp_path):
+    text, path = FORMAT_1.read_text(), tmp_path / "damaged.csv"
+    path.write_text(text[:-150])
+    with pytest.warns(UserWarning, match="line 11.*cut short"):
+        assert len(bench.read_csv(path)) == 9
+    for damaged, words in [
+        (text.replace(",2,0,", ",two,0,", 1), "line 2: n is 'two'"),
+        (text.replace(",1\n", ",2\n"), "newer jaxqn"),
+        (text + text.splitlines()[1] + "\n", "line 12: a second row"),
+    ]:
+        path.write_text(damaged)
+        with pytest.raises(ValueError, match=words):
+            bench.read_csv(path)

@@ -1,0 +1,93 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import himmelblau
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from jaxqn import multistart, problems
+from jaxqn.grouping import group
+from jaxqn.sampling import sample_box
+
+BOX = ([-3, -2], [3, 2])
+
+
+def assert_finds_exactly(found, problem):
+    assert_allclose(found.minima.fun, [minimum.fun for minimum in problem.minima], atol=1e-5)
+    for minimum in problem.minima:
+        assert np.abs(found.minima.x - minimum.x[None]).max(axis=1).min() < 1e-3
+
+
+@pytest.mark.parametrize("name", ["himmelblau", "six-hump-camel"])
+@pytest.mark.parametrize(("sampling", "dtype"), [("sobol", np.float64), ("uniform", np.float32)])
+def test_finds_exactly_the_known_minima(name, sampling, dtype):
+    problem = problems.get(name)
+    found = multistart(problem.fun, box=np.array(BOX, dtype), count=1000, key=jax.random.key(0), sampling=sampling)
+    assert_finds_exactly(found, problem)
+    assert found.counts.sum() == 1000
+    assert found.fun == found.minima.fun[0]
+    assert_allclose(found.results.x, found.minima.x[found.labels], atol=1e-3)
+    assert f"{len(problem.minima)} distinct minima" in repr(found)
+
+
+def test_saddles_and_failures_are_not_minima():
+    camel = problems.get("six-hump-camel")
+    grid = np.stack(np.meshgrid(np.linspace(-2, 2, 21), np.linspace(-1, 1, 11)), -1).reshape(-1, 2)
+    found = multistart(camel.fun, np.vstack([[0, 0], [np.nan, 0], grid]))
+    assert_finds_exactly(found, camel)
+    assert found.labels[:2].tolist() == [-1, -1]
+
+
+def test_no_start_converges():
+    found = multistart(himmelblau, [[0, 0], [1, 1], [np.nan, 1]], maxiter=0)
+    assert (len(found.counts), found.fun, found.success) == (0, 106, False)
+    assert "none of them" in repr(found)
+
+
+def test_grouping_by_value_with_a_pytree_box():
+    box = {"a": -2.0, "b": -jnp.ones(2)}, {"a": 2.0, "b": 1.0}
+    found = multistart(lambda p, r: (p["a"] ** 2 + p["b"] @ p["b"] - r) ** 2, args=(4.0,), box=box, count=50, key=1, distinct="fun")
+    assert found.counts.tolist() == [50]
+
+
+def test_sobol_points_fill_the_box_evenly():
+    starts = np.asarray(sample_box(BOX, 64, jax.random.key(3), "sobol"))
+    assert (np.histogram2d(*starts.T, bins=8, range=[[-3, 3], [-2, 2]])[0] == 1).all()
+    assert (starts != sample_box(BOX, 64, jax.random.key(4), "sobol")).all()
+
+
+@given(seed=st.integers(0, 10**6), n=st.integers(1, 30), tolerance=st.floats(0.01, 2))
+def test_grouping_matches_the_quadratic_algorithm(seed, n, tolerance):
+    rng = np.random.default_rng(seed)
+    points = 3 * rng.normal(size=(20, n))[rng.integers(20, size=150)] + 0.05 * rng.normal(size=(150, n))
+    expected = np.full(150, -1)
+    for row in range(150):
+        if expected[row] < 0:
+            expected[(expected < 0) & (np.abs(points - points[row]).max(axis=1) <= tolerance)] = row
+    assert group(points, tolerance).tolist() == expected.tolist()
+
+
+def test_grouping_a_million_points():
+    rng = np.random.default_rng(0)
+    truth = rng.integers(1000, size=10**6)
+    leaders = group(rng.normal(size=(1000, 3))[truth] + 1e-7 * rng.normal(size=(10**6, 3)), 1e-3)
+    assert (truth[leaders] == truth).all()
+    assert len(np.unique(leaders)) == 1000
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({}, "either"),
+        ({"box": BOX, "count": 4}, "key"),
+        ({"box": BOX, "key": 0}, "count"),
+        ({"box": BOX[::-1], "count": 4, "key": 0}, "lower <= upper"),
+        ({"box": ([0, 0], [1, 1, 1]), "count": 4, "key": 0}, "same shape"),
+        ({"box": BOX, "count": 4, "key": 0, "sampling": "grid"}, "sampling"),
+    ],
+)
+def test_wrong_calls(options, words):
+    with pytest.raises(ValueError, match=words):
+        multistart(himmelblau, **options)
