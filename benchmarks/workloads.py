@@ -50,7 +50,9 @@ def workload(number: int) -> Workload:
 
     if number in (1, 2, 3):
         count, n = {1: (16384, 2), 2: (4096, 10), 3: (256, 100)}[number]
-        return Workload(f"chained Rosenbrock, {count} x n={n}", chained_rosenbrock, uniform(count, n))
+        return Workload(
+            f"chained Rosenbrock, {count} x n={n}", chained_rosenbrock, uniform(count, n)
+        )
     if number == 4:
         return Workload("extended Rosenbrock, 32 x n=1000", extended_rosenbrock, uniform(32, 1000))
     if number == 5:

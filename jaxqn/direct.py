@@ -71,7 +71,9 @@ def _compile(
     if _captures_tracer(program, operands):
         return None
     traced = jax.jit(solve_span).trace(np.int32(0), np.int32(0), operands)
-    return SpanRunner(traced.lower().compile(), count, found["capacity"], workers, found["lanes"] == 1)
+    return SpanRunner(
+        traced.lower().compile(), count, found["capacity"], workers, found["lanes"] == 1
+    )
 
 
 def _first_start(program: Program, operands: Operands) -> Operands:

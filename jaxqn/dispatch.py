@@ -56,7 +56,12 @@ def run_one(program: Program, parts: Split, operands: Operands) -> Result:
 
 
 def run_many(
-    program: Program, parts: Split, operands: Operands, mesh: Any, workers: int | None, progress: bool
+    program: Program,
+    parts: Split,
+    operands: Operands,
+    mesh: Any,
+    workers: int | None,
+    progress: bool,
 ) -> Result:
     count = count_starts(parts)
     earlier = operands.values.earlier

@@ -6,7 +6,9 @@ import numpy as np
 def group(points: np.ndarray, tolerance: float) -> np.ndarray:
     """For each row, the first row of its group. No row lies further than `tolerance` from
     that leader in any coordinate, and any two leaders lie further apart than that."""
-    _, first, cluster = np.unique(_clusters(points, tolerance), return_index=True, return_inverse=True)
+    _, first, cluster = np.unique(
+        _clusters(points, tolerance), return_index=True, return_inverse=True
+    )
     leaders = first[cluster]
     strays = np.zeros(len(points), dtype=bool)
     for column in points.T:

@@ -87,8 +87,12 @@ class Layout:
         """Leading batch axes stay. JAX's complex gradients are conjugates, hence `gradient`."""
         parts = []
         for leaf, shape, dtype in zip(leaves, self.shapes, self.dtypes, strict=True):
-            flat = jnp.reshape(leaf, (*jnp.shape(leaf)[: jnp.ndim(leaf) - len(shape)], math.prod(shape)))
-            parts += [flat.real, -flat.imag if gradient else flat.imag] if _is_complex(dtype) else [flat]
+            flat = jnp.reshape(
+                leaf, (*jnp.shape(leaf)[: jnp.ndim(leaf) - len(shape)], math.prod(shape))
+            )
+            parts += (
+                [flat.real, -flat.imag if gradient else flat.imag] if _is_complex(dtype) else [flat]
+            )
         return jnp.concatenate([part.astype(self.dtype) for part in parts], axis=-1)
 
     def unflatten(self, flat: Array, gradient: bool = False) -> list[Array]:

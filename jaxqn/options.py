@@ -64,7 +64,12 @@ def parse(
     get(method, 1)
     if not isinstance(norm, Real) or not norm >= 1:
         raise ValueError(f"norm must be a number from 1 to inf, got {norm!r}")
-    flags = {"has_aux": has_aux, "hess_inv": hess_inv, "history": history, "return_state": return_state}
+    flags = {
+        "has_aux": has_aux,
+        "hess_inv": hess_inv,
+        "history": history,
+        "return_state": return_state,
+    }
     for name, flag in flags.items():
         if not isinstance(flag, bool):
             hint = "; the first inverse Hessian is hess_inv0" * (name == "hess_inv")
@@ -81,7 +86,9 @@ def parse(
         raise TypeError("history=True sizes its arrays by maxiter, so maxiter cannot be traced")
     named = hess_inv0 if isinstance(hess_inv0, str) else None
     if named not in (None, "auto", "identity"):
-        raise ValueError(f"hess_inv0 must be 'auto', 'identity', a scalar or a matrix, not {named!r}")
+        raise ValueError(
+            f"hess_inv0 must be 'auto', 'identity', a scalar or a matrix, not {named!r}"
+        )
     settings = Settings(
         method=method,
         norm=float(norm),
@@ -141,7 +148,9 @@ def _first_hessian(H0: Any) -> Any:
     matrix = H0.reshape(1, 1) if H0.ndim == 0 else H0
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"hess_inv0 must be a scalar or a square matrix, got shape {H0.shape}")
-    symmetric = np.isfinite(matrix).all() and abs(matrix - matrix.T).max() <= 1e-4 * abs(matrix).max()
+    symmetric = (
+        np.isfinite(matrix).all() and abs(matrix - matrix.T).max() <= 1e-4 * abs(matrix).max()
+    )
     if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise ValueError("hess_inv0 must be positive, or a symmetric positive definite matrix")
     return H0

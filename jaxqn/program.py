@@ -17,10 +17,10 @@ from jaxqn.engine.stopping import Stopping, code
 from jaxqn.engine.vmapped import solver
 from jaxqn.implicit import call_at_solution, differentiable
 from jaxqn.layout import Layout
+from jaxqn.memory import require_matrix_memory, require_memory
 from jaxqn.methods.broyden import WithHessian
 from jaxqn.methods.dense import DenseUpdate
 from jaxqn.methods.named import Method, get, update_of
-from jaxqn.memory import require_matrix_memory, require_memory
 from jaxqn.objective import Objective, without_closure
 from jaxqn.options import NO_LIMIT, Settings, Values, default_maxiter
 from jaxqn.result import InverseHessian, Result
@@ -39,7 +39,9 @@ class Program:
     """Results hold plain lists where the user's hold the structure of x0, because that
     structure may have leaves that cannot pass through `jit`."""
 
-    def __init__(self, skeleton: Skeleton, settings: Settings, is_batched: tuple[bool, ...]) -> None:
+    def __init__(
+        self, skeleton: Skeleton, settings: Settings, is_batched: tuple[bool, ...]
+    ) -> None:
         self.skeleton, self.settings = skeleton, settings
         values = Values(None, None, None, None, 0)
         self.axes: Any = Operands(0, [0 if b else None for b in is_batched], values)  # type: ignore[arg-type]

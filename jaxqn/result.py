@@ -102,7 +102,9 @@ class Result:
             return f"Result(x={self.x!r}, fun={self.fun!r}, status={status!r}, ...)"
         with np.printoptions(threshold=12, edgeitems=3, precision=6):
             rows = _batch_rows(self) if status.ndim else _single_rows(self)
-        extras = [n for n in ("aux", "hess_inv", "history", "state") if getattr(self, n) is not None]
+        extras = [
+            n for n in ("aux", "hess_inv", "history", "state") if getattr(self, n) is not None
+        ]
         if extras:
             rows.append(("also", ", ".join(extras)))
         indent = "\n" + " " * 10
@@ -139,7 +141,9 @@ def _batch_rows(result: Result) -> list[tuple[str, str]]:
 
 
 def _show(tree: Any, describe: Any = lambda leaf: str(np.asarray(leaf))) -> str:
-    leaves = [(p, a) for p, a in jax.tree.leaves_with_path(tree) if isinstance(a, (Array, np.ndarray))]
+    leaves = [
+        (p, a) for p, a in jax.tree.leaves_with_path(tree) if isinstance(a, (Array, np.ndarray))
+    ]
     leaves = [(p, a) for p, a in leaves if jnp.issubdtype(a.dtype, jnp.inexact)]
     lines = [f"{jax.tree_util.keystr(path)} {describe(leaf)}".strip() for path, leaf in leaves[:6]]
     return "\n".join(lines + [f"and {len(leaves) - 6} more arrays"] * (len(leaves) > 6))

@@ -19,7 +19,9 @@ def sample_box(box: Any, count: Any, key: Any, sampling: str) -> Any:
         raise ValueError(f"sampling must be 'sobol' or 'uniform', got {sampling!r}")
     try:
         lower, upper = map(as_start, box)
-        corners = jax.tree.map(lambda *pair: as_variable(jnp.stack(jnp.broadcast_arrays(*pair))), lower, upper)
+        corners = jax.tree.map(
+            lambda *pair: as_variable(jnp.stack(jnp.broadcast_arrays(*pair))), lower, upper
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(f"box must be a pair (lower, upper) of the same shape: {error}") from None
     leaves, structure = jax.tree.flatten(corners)

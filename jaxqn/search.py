@@ -71,7 +71,9 @@ class MultistartResult:
         if len(self.counts) > shown:
             lines.append(f"and {len(self.counts) - shown:,} more")
         if not self.success:
-            lines.append(f"The lowest point, {float(self.fun):.9g}, is none of them. {self.best.message}")
+            lines.append(
+                f"The lowest point, {float(self.fun):.9g}, is none of them. {self.best.message}"
+            )
         return "\n".join(lines)
 
 
@@ -120,10 +122,14 @@ def multistart(
         raise ValueError(f"merge_tol must be a positive number, got {merge_tol!r}")
     if options.get("args_axes") is not None:
         raise ValueError("multistart compares minima of one objective, so it takes no args_axes")
-    call = make_call(fun, x0s if box is None else sample_box(box, count, key, sampling), args, options.get("jac"))
+    call = make_call(
+        fun, x0s if box is None else sample_box(box, count, key, sampling), args, options.get("jac")
+    )
     results = minimize_batch(fun, call.x0, args, **options)
     if isinstance(results.fun, jax.core.Tracer):
-        raise TypeError("multistart cannot be traced, as its shapes depend on the data: use minimize_batch")
+        raise TypeError(
+            "multistart cannot be traced, as its shapes depend on the data: use minimize_batch"
+        )
     if results.fun.size == 0:
         raise ValueError("x0s is empty: multistart needs at least one start")
 

@@ -47,7 +47,9 @@ def _solve(program: Program, operands: Operands, mesh: Any, names: tuple[str, ..
     count = len(operands.variables[0])
     extra = -count % math.prod(mesh.shape[name] for name in names)
     axes = program.axes_of(operands)
-    specs = jax.tree.map(lambda _, axis: PartitionSpec(*[names] * (axis is not None)), operands, axes)
+    specs = jax.tree.map(
+        lambda _, axis: PartitionSpec(*[names] * (axis is not None)), operands, axes
+    )
     explicit = AxisType.Explicit in mesh.axis_types
 
     def place(leaf: Array, spec: PartitionSpec) -> Array:

@@ -45,7 +45,9 @@ def mbfgs(B, s, y, drop, g):
 def cautious(epsilon):
     def update(B, s, y, drop, g):
         old = norm(g - y)
-        return family(B, s, y) if s @ y / (s @ s) >= epsilon * old ** (0.01 if old >= 1 else 3) else B
+        return (
+            family(B, s, y) if s @ y / (s @ s) >= epsilon * old ** (0.01 if old >= 1 else 3) else B
+        )
 
     return update
 

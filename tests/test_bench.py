@@ -51,7 +51,9 @@ def test_an_interrupted_run_loses_nothing(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         bench.run(mine, [BOWL, Problem("next", interrupt, [1])], csv=csv)
     kept = bench.read_csv(csv)
-    assert [(r.solved, r.status) for r in kept] == [(True, "CONVERGED")] * 2 + [(False, "NON_FINITE")]
+    assert [(r.solved, r.status) for r in kept] == [(True, "CONVERGED")] * 2 + [
+        (False, "NON_FINITE")
+    ]
     assert "jax=" in kept[0].versions
     assert kept[0].hardware
     records = bench.run(mine, [BOWL, Problem("next", BOWL.fun, [1])], csv=csv, resume=True)
@@ -86,7 +88,9 @@ def test_format_1_still_opens():
 
 def semicolons(text):
     rows = [line.split(",") for line in text.splitlines()]
-    return "\r\n".join(";".join(c if "=" in c else c.replace(".", ",") for c in row) for row in rows)
+    return "\r\n".join(
+        ";".join(c if "=" in c else c.replace(".", ",") for c in row) for row in rows
+    )
 
 
 @pytest.mark.parametrize(
@@ -95,7 +99,9 @@ def semicolons(text):
         lambda text: text.encode("utf-8-sig"),
         lambda text: text.replace(",", "\t").encode("utf-16"),
         lambda text: ("sep=;\r\n" + semicolons(text)).encode(),
-        lambda text: ("My run,,\n,,\n" + text.replace("method,problem", " Method ,PROBLEM") + ",,,\n").encode(),
+        lambda text: (
+            "My run,,\n,,\n" + text.replace("method,problem", " Method ,PROBLEM") + ",,,\n"
+        ).encode(),
         lambda text: text.replace(",0,1,", ",0.0,TRUE,").replace("e-0", "E-0").encode(),
     ],
     ids=["bom", "utf-16 tabs", "decimal commas", "title and blank rows", "retyped cells"],

@@ -29,7 +29,9 @@ def test_the_line_search_does_not_give_up_early(dtype):
 
 
 def test_a_cg_direction_that_points_uphill():
-    assert_solved(minimize(lambda r: 2.5 * (1 - jnp.exp(-1.5 * (r - 0.5))) ** 2, 1.0, method="cg"), 0.5, 1e-6)
+    assert_solved(
+        minimize(lambda r: 2.5 * (1 - jnp.exp(-1.5 * (r - 0.5))) ** 2, 1.0, method="cg"), 0.5, 1e-6
+    )
 
 
 @both_dtypes
@@ -41,7 +43,9 @@ def test_a_trial_step_leaves_the_domain(dtype):
 
 @pytest.mark.parametrize(("dtype", "starts"), [(np.float64, [200, 700]), (np.float32, [30, 80])])
 def test_a_huge_first_gradient(dtype, starts):
-    result = minimize_batch(lambda x: jnp.sum(jnp.exp(x) - x), np.outer(starts, np.ones(5)).astype(dtype))
+    result = minimize_batch(
+        lambda x: jnp.sum(jnp.exp(x) - x), np.outer(starts, np.ones(5)).astype(dtype)
+    )
     assert result.success.all()
     assert_allclose(result.x, 0, atol=1e-4)
 
@@ -108,7 +112,9 @@ def test_the_state_is_not_promoted():
     assert result.x.dtype == result.jac.dtype == np.float32
 
 
-@pytest.mark.parametrize("x0", [(0, 0), [0.0, 1], 0, 0.5, np.zeros(2, int), [[0, 1], [2, 3]], jnp.eye(2)])
+@pytest.mark.parametrize(
+    "x0", [(0, 0), [0.0, 1], 0, 0.5, np.zeros(2, int), [[0, 1], [2, 3]], jnp.eye(2)]
+)
 def test_starts_as_people_type_them(x0):
     result = minimize(lambda x: jnp.sum((x - 1.5) ** 2), x0)
     assert_solved(result, 1.5, 1e-6)
@@ -152,12 +158,28 @@ def test_defaults_do_not_depend_on_the_scale_of_f(dtype, scale, shift, n):
     result = minimize_batch(affine_rosenbrock, uniform(300, n, dtype), (dtype(scale), dtype(shift)))
     assert result.success.mean() >= 0.99
     x = np.asarray(result.x, float)[result.success]
-    newton = np.linalg.solve(jax.vmap(jax.hessian(rosenbrock))(x), jax.vmap(jax.grad(rosenbrock))(x)[..., None])
+    newton = np.linalg.solve(
+        jax.vmap(jax.hessian(rosenbrock))(x), jax.vmap(jax.grad(rosenbrock))(x)[..., None]
+    )
     assert np.abs(newton).max() < (2e-3 if dtype is np.float32 else 1e-4)
 
 
+def test_lennard_jones_in_float32():
+    def energy(atoms):
+        i, j = np.triu_indices(13, 1)
+        inverse6 = jnp.sum((atoms[i] - atoms[j]) ** 2, axis=1) ** -3
+        return 4 * jnp.sum(inverse6**2 - inverse6)
+
+    result = minimize_batch(energy, 0.625 * uniform(400, 39, np.float32).reshape(-1, 13, 3))
+    assert result.success.mean() >= 0.99
+    assert np.linalg.norm(result.jac[result.success].reshape(-1, 39), axis=1).max() < 1e-2
+    assert_allclose(result.fun.min(), -44.326801, atol=1e-4)
+
+
 def test_a_tiny_objective_from_a_far_start():
-    result = minimize_batch(affine_rosenbrock, 100 * uniform(300, 2), (np.float64(1e-8), np.float64(0)))
+    result = minimize_batch(
+        affine_rosenbrock, 100 * uniform(300, 2), (np.float64(1e-8), np.float64(0))
+    )
     assert_allclose(result.x[result.success], 1, atol=1e-3)
     assert result.success.all()
 

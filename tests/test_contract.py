@@ -40,10 +40,14 @@ def arguments(name, hole, dtype):
     return np.int32(list(OBJECTIVES).index(name)), np.array(hole, dtype)
 
 
-def solve(method, name, starts, dtype=np.float64, hole=NO_HOLE, gtol=1e-6, maxiter=20_000, maxfev=10**6):
+def solve(
+    method, name, starts, dtype=np.float64, hole=NO_HOLE, gtol=1e-6, maxiter=20_000, maxfev=10**6
+):
     starts = np.resize(np.array(starts, dtype), (ROWS, 2))
     limits = {"gtol": gtol, "maxiter": maxiter, "maxfev": maxfev}
-    result = minimize_batch(fun, starts, arguments(name, hole, dtype), jac=True, method=method, **limits)
+    result = minimize_batch(
+        fun, starts, arguments(name, hole, dtype), jac=True, method=method, **limits
+    )
     return jax.tree.map(np.asarray, result)
 
 

@@ -34,7 +34,9 @@ TRANSFORMS = {
     "forward twice": lambda f: jax.jacfwd(jax.jit(jax.jacfwd(f))),
     "vmap of jacrev": lambda f: lambda p: jax.vmap(jax.jacrev(f))(p + jnp.arange(3.0)),
     "grad of vmap": lambda f: jax.grad(lambda p: jax.vmap(f)(p + jnp.arange(3.0)).sum()),
-    "grad of scan": lambda f: jax.grad(lambda p: jax.lax.scan(lambda c, _: (1 + f(c)[0] ** 2, None), p, length=3)[0]),
+    "grad of scan": lambda f: jax.grad(
+        lambda p: jax.lax.scan(lambda c, _: (1 + f(c)[0] ** 2, None), p, length=3)[0]
+    ),
 }
 
 
@@ -62,7 +64,9 @@ def test_a_batch_against_finite_differences():
     @jax.jit
     def loss(own, shared):
         args = own, shared, np.int32(2), "text"
-        result = minimize_batch(fun, 0 * own, args, args_axes=(0, None, None, None), has_aux=True, gtol=1e-12)
+        result = minimize_batch(
+            fun, 0 * own, args, args_axes=(0, None, None, None), has_aux=True, gtol=1e-12
+        )
         return jnp.sum(jnp.sin(result.x)) + result.fun.sum() + result.aux.sum()
 
     own, tangent, h = uniform(5, 2), uniform(5, 2, seed=1), 1e-5
@@ -85,7 +89,11 @@ def test_a_solve_inside_an_objective():
 
 def test_the_derivative_of_the_value_needs_no_linear_solve():
     def text(part):
-        return jax.jit(jax.grad(lambda p: part(minimize(ridge_loss, np.zeros(3), (p,))))).lower(0.7).as_text()
+        return (
+            jax.jit(jax.grad(lambda p: part(minimize(ridge_loss, np.zeros(3), (p,)))))
+            .lower(0.7)
+            .as_text()
+        )
 
     assert "potrf" in text(lambda result: result.x[0])
     assert "potrf" not in text(lambda result: result.fun)
@@ -95,7 +103,9 @@ def test_a_hundred_thousand_variables():
     weights = np.linspace(1, 10, 100_000)
 
     def total(y):
-        return minimize(lambda x: jnp.sum(weights * x**2 / 2 - x * y), 0 * y, method="lbfgs").x.sum()
+        return minimize(
+            lambda x: jnp.sum(weights * x**2 / 2 - x * y), 0 * y, method="lbfgs"
+        ).x.sum()
 
     assert_allclose(jax.jit(jax.grad(total))(np.ones(100_000)), 1 / weights, rtol=1e-8)
 

@@ -28,7 +28,11 @@ def uneven(count):
 def assert_as_alone(result, starts, centers, **options):
     for i in range(len(starts)):
         alone = minimize(bowl, starts[i], (centers[i],), **options)
-        assert (result.status[i], result.nit[i], result.nfev[i]) == (alone.status, alone.nit, alone.nfev)
+        assert (result.status[i], result.nit[i], result.nfev[i]) == (
+            alone.status,
+            alone.nit,
+            alone.nfev,
+        )
         assert_allclose(result.x[i], alone.x, atol=1e-8)
 
 
@@ -38,7 +42,9 @@ def test_schedules_agree(schedule, count):
     starts, centers = uneven(count)
 
     def solve(starts, centers, **options):
-        return minimize_batch(bowl, starts, (centers,), args_axes=0, schedule=schedule, pool_size=8, **options)
+        return minimize_batch(
+            bowl, starts, (centers,), args_axes=0, schedule=schedule, pool_size=8, **options
+        )
 
     result = solve(starts, centers)
     assert_as_alone(result, starts, centers)
@@ -47,11 +53,18 @@ def test_schedules_agree(schedule, count):
         assert_as_alone(solve(starts, centers, **limit), starts, centers, **limit)
 
 
-@pytest.mark.parametrize(("schedule", "method"), [("pool", "lbfgs"), ("pool", "cg-broyden"), ("simd", "cg"), ("simd", "hbfgs")])
+@pytest.mark.parametrize(
+    ("schedule", "method"),
+    [("pool", "lbfgs"), ("pool", "cg-broyden"), ("simd", "cg"), ("simd", "hbfgs")],
+)
 def test_schedules_agree_under_jit_for_other_methods(schedule, method):
     starts, centers = uneven(23)
     options = {"method": method, "maxfev": 30}
-    solve = jax.jit(lambda x, c: minimize_batch(bowl, x, (c,), args_axes=0, schedule=schedule, pool_size=4, **options))
+    solve = jax.jit(
+        lambda x, c: minimize_batch(
+            bowl, x, (c,), args_axes=0, schedule=schedule, pool_size=4, **options
+        )
+    )
     assert_as_alone(solve(starts, centers), starts, centers, **options)
 
 
@@ -117,6 +130,14 @@ def test_any_objective_runs_on_the_default_schedule(name):
     assert (HINT in jax.jit(solve).lower(starts).as_text()) == AWKWARD[name][1]
 
 
+def test_large_constants_under_the_users_jit():
+    starts = uniform(1000, 4)
+    result = jax.jit(
+        lambda: minimize_batch(lambda x, w: w.mean() * bowl(x, 1), starts, (LONG[:2000],))
+    )()
+    assert_allclose(result.x, 1, atol=1e-5)
+
+
 def test_every_listed_operation_compiles_in_a_kernel_and_over_lanes():
     def everything(x, y):
         unary = "abs atan ceil cos erf exp exp2 expm1 floor log log1p logistic neg round rsqrt sign sin sqrt square stop_gradient tan tanh"
@@ -124,7 +145,12 @@ def test_every_listed_operation_compiles_in_a_kernel_and_over_lanes():
         values += [getattr(jax.lax, name)(x, y) for name in ("atan2", "max", "min", "pow", "rem")]
         values += [jax.lax.clamp(0.6, x, 0.8), jnp.where((x < y) ^ (x >= 0.7), x, y), x[::-1], x**3]
         table = jnp.stack(values)
-        return table, table[:4].T @ table[:4], jnp.pad(x, 1) @ jnp.concatenate([y, y[:2]]), table.max(0)
+        return (
+            table,
+            table[:4].T @ table[:4],
+            jnp.pad(x, 1) @ jnp.concatenate([y, y[:2]]),
+            table.max(0),
+        )
 
     x, y = np.random.default_rng(0).uniform(0.5, 1, (2, 3, 8))
     expected = jax.vmap(everything, -1, -1)(x, y)
@@ -152,13 +178,17 @@ def test_simd_refuses_what_it_cannot_run():
 
 def test_working_memory_does_not_grow_with_the_batch():
     def scratch(count):
-        solve = jax.jit(lambda x: minimize_batch(rosenbrock, x, method="bfgs", schedule="pool", pool_size=4))
+        solve = jax.jit(
+            lambda x: minimize_batch(rosenbrock, x, method="bfgs", schedule="pool", pool_size=4)
+        )
         return solve.lower(np.zeros((count, 100))).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch(2000) < 2000 * 100**2 * 8 / 20
 
 
-@pytest.mark.parametrize("options", [{}, {"schedule": "pool", "method": "lbfgs"}, {"method": "cg-broyden"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"schedule": "pool", "method": "lbfgs"}, {"method": "cg-broyden"}]
+)
 def test_the_program_for_cuda(options):
     solve = jax.jit(lambda x: minimize_batch(rosenbrock, x, **options))
     text = jax.export.export(solve, platforms=["cuda"])(uniform(4096, 6, np.float32)).mlir_module()

@@ -21,7 +21,12 @@ def scipy_solve(fun=rosen, x0=START, method="auto", **options):
 
 @pytest.mark.parametrize(
     ("fun", "jac"),
-    [(rosenbrock, None), (rosen, rosen_der), (lambda x: (rosen(x), rosen_der(x)), True), (rosen, None)],
+    [
+        (rosenbrock, None),
+        (rosen, rosen_der),
+        (lambda x: (rosen(x), rosen_der(x)), True),
+        (rosen, None),
+    ],
     ids=["autodiff", "jac", "both at once", "differences"],
 )
 def test_scipy_gradients(fun, jac):
@@ -92,7 +97,9 @@ def test_basinhopping():
     def rippled(x):
         return jnp.sum(x**2 - 2 * jnp.cos(5 * x))
 
-    found = optimize.basinhopping(rippled, [3.0], 30, stepsize=1.5, minimizer_kwargs={"method": scipy_method()}, rng=0)
+    found = optimize.basinhopping(
+        rippled, [3.0], 30, stepsize=1.5, minimizer_kwargs={"method": scipy_method()}, rng=0
+    )
     assert found.fun == pytest.approx(-2)
 
 
@@ -105,7 +112,9 @@ def test_basinhopping():
 )
 def test_the_drop_in_for_jax_scipy(method, options):
     def run(solver):
-        return jax.jit(jax.vmap(lambda x0: solver(bowl, x0, (1.0,), method=method, options=options)))(uniform(3, 2))
+        return jax.jit(
+            jax.vmap(lambda x0: solver(bowl, x0, (1.0,), method=method, options=options))
+        )(uniform(3, 2))
 
     ours, theirs = run(minimize), run(jax.scipy.optimize.minimize)
     assert ours._fields == theirs._fields
@@ -135,8 +144,12 @@ def run_optax(transform, fun, params, steps, from_state=True):
 
 @pytest.mark.parametrize(("method", "from_state"), [("auto", True), ("lbfgs", False), ("cg", True)])
 def test_optax_takes_the_steps_of_minimize(method, from_state):
-    params, state = run_optax(optax_transform(method), lambda p: rosenbrock(p["x"]), {"x": START}, 12, from_state)
-    assert_allclose(params["x"], jaxqn.minimize(rosenbrock, START, method=method, maxiter=12).x, rtol=1e-7)
+    params, state = run_optax(
+        optax_transform(method), lambda p: rosenbrock(p["x"]), {"x": START}, 12, from_state
+    )
+    assert_allclose(
+        params["x"], jaxqn.minimize(rosenbrock, START, method=method, maxiter=12).x, rtol=1e-7
+    )
     assert optax.tree.get(state, "count") == 12
 
 
@@ -154,7 +167,9 @@ def test_optax_passes_keywords_and_follows_a_moving_objective():
     @jax.jit
     def step(x, state, center):
         value, grad = jax.value_and_grad(bowl)(x, center)
-        updates, state = transform.update(grad, state, x, value=value, grad=grad, value_fn=bowl, center=center, other=1)
+        updates, state = transform.update(
+            grad, state, x, value=value, grad=grad, value_fn=bowl, center=center, other=1
+        )
         return x + updates, state
 
     state = transform.init(x)

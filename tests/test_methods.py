@@ -55,8 +55,14 @@ UPDATES = {
 DIRECTIONS = {
     "proofs-sign": (m.Hybrid(0.01, -1, None), ref.hybrid(-0.01)),
     "printed-sign": (m.Hybrid(0.01, +1, None), ref.hybrid(0.01)),
-    "wam": (m.BetaHybrid("wam", 0.2, None), lambda Hg, g, q, p: -Hg + 0.2 * ref.BETAS["wam"](g, q, p) * p),
-    "steepest": (m.SteepestDescentHybrid(0.8, 0.02, None), lambda Hg, g, q, p: -0.8 * Hg - 0.02 * g),
+    "wam": (
+        m.BetaHybrid("wam", 0.2, None),
+        lambda Hg, g, q, p: -Hg + 0.2 * ref.BETAS["wam"](g, q, p) * p,
+    ),
+    "steepest": (
+        m.SteepestDescentHybrid(0.8, 0.02, None),
+        lambda Hg, g, q, p: -0.8 * Hg - 0.02 * g,
+    ),
     "dropped": (m.Hybrid(10.0, limit=0.1), ref.newton),
 }
 
@@ -97,10 +103,16 @@ def test_every_coefficient_fits_the_hybrid(beta):
 def test_automatic_scaling_is_shanno_and_phuas():
     result = minimize(rosenbrock, START, method="bfgs", maxiter=1, hess_inv=True)
     s, y = result.x - START, result.jac - jax.grad(rosenbrock)(START)
-    assert_allclose(result.hess_inv @ ref.family(np.eye(2) * (y @ y) / (s @ y), s, y), np.eye(2), atol=1e-9)
+    assert_allclose(
+        result.hess_inv @ ref.family(np.eye(2) * (y @ y) / (s @ y), s, y), np.eye(2), atol=1e-9
+    )
 
 
-@pytest.mark.parametrize("update", [pair[0] for name, pair in UPDATES.items() if name != "cautious"] + [m.LBFGS(2)], ids=repr)
+@pytest.mark.parametrize(
+    "update",
+    [pair[0] for name, pair in UPDATES.items() if name != "cautious"] + [m.LBFGS(2)],
+    ids=repr,
+)
 @given(seed=st.integers(0, 10**6), n=st.sampled_from([1, 4]), rescale=st.booleans())
 def test_secant_equation_and_definiteness(update, seed, n, rescale):
     rng = np.random.default_rng(seed)
@@ -109,8 +121,12 @@ def test_secant_equation_and_definiteness(update, seed, n, rescale):
     state, Hg = update.init(jnp.asarray(x), jnp.asarray(0.7)), 0.7 * Q @ x
     for first in (True, False, False):
         step = rng.uniform(0.05, 0.5)
-        old, new = (m.Point(*map(jnp.asarray, (z, z @ Q @ z / 2, Q @ z))) for z in (x, x - step * Hg))
-        move = m.Move(old, new, -Hg, step, Hg, jnp.bool_(rescale and first and not isinstance(update, m.SR1)))
+        old, new = (
+            m.Point(*map(jnp.asarray, (z, z @ Q @ z / 2, Q @ z))) for z in (x, x - step * Hg)
+        )
+        move = m.Move(
+            old, new, -Hg, step, Hg, jnp.bool_(rescale and first and not isinstance(update, m.SR1))
+        )
         state, Hg = update.update(state, move)
         H, x = np.array([update.apply(state, jnp.asarray(e)) for e in np.eye(n)]), new.x
         assert_allclose(H @ move.y, move.s, rtol=1e-6, atol=1e-9)
@@ -131,13 +147,46 @@ def test_negative_curvature_is_skipped_unless_unguarded():
 @pytest.mark.parametrize(
     ("update", "printed"),
     [
-        (m.BFGS(), [1, 0.9, 0.461341340, 0.244721116, 0.832019761e-1, 0.174604885e-1, 0.138265830e-2, 0.239160474e-4, 0.330444768e-7]),
-        (m.YuanBFGS(), [1, 0.9, 0.45, 0.211038490, 0.606665134e-1, 0.881302355e-2, 0.373191911e-3, 0.223267244e-5]),
+        (
+            m.BFGS(),
+            [
+                1,
+                0.9,
+                0.461341340,
+                0.244721116,
+                0.832019761e-1,
+                0.174604885e-1,
+                0.138265830e-2,
+                0.239160474e-4,
+                0.330444768e-7,
+            ],
+        ),
+        (
+            m.YuanBFGS(),
+            [
+                1,
+                0.9,
+                0.45,
+                0.211038490,
+                0.606665134e-1,
+                0.881302355e-2,
+                0.373191911e-3,
+                0.223267244e-5,
+            ],
+        ),
     ],
 )
 def test_yuans_table_1(update, printed):
     method = Method(update, line_search=m.FixedStep())
-    result = minimize(lambda x: -x * jnp.exp(-x), 0.0, method=method, hess_inv0=0.1, gtol=0, maxiter=8, history=True)
+    result = minimize(
+        lambda x: -x * jnp.exp(-x),
+        0.0,
+        method=method,
+        hess_inv0=0.1,
+        gtol=0,
+        maxiter=8,
+        history=True,
+    )
     assert_allclose(1 - result.history.x[: len(printed)], printed, rtol=5e-9, atol=1e-13)
 
 

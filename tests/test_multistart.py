@@ -24,7 +24,9 @@ def assert_finds_exactly(found, problem):
 @pytest.mark.parametrize(("sampling", "dtype"), [("sobol", np.float64), ("uniform", np.float32)])
 def test_finds_exactly_the_known_minima(name, sampling, dtype):
     problem = problems.get(name)
-    found = multistart(problem.fun, box=np.array(BOX, dtype), count=1000, key=jax.random.key(0), sampling=sampling)
+    found = multistart(
+        problem.fun, box=np.array(BOX, dtype), count=1000, key=jax.random.key(0), sampling=sampling
+    )
     assert_finds_exactly(found, problem)
     assert found.counts.sum() == 1000
     assert found.fun == found.minima.fun[0]
@@ -48,7 +50,14 @@ def test_no_start_converges():
 
 def test_grouping_by_value_with_a_pytree_box():
     box = {"a": -2.0, "b": -jnp.ones(2)}, {"a": 2.0, "b": 1.0}
-    found = multistart(lambda p, r: (p["a"] ** 2 + p["b"] @ p["b"] - r) ** 2, args=(4.0,), box=box, count=50, key=1, distinct="fun")
+    found = multistart(
+        lambda p, r: (p["a"] ** 2 + p["b"] @ p["b"] - r) ** 2,
+        args=(4.0,),
+        box=box,
+        count=50,
+        key=1,
+        distinct="fun",
+    )
     assert found.counts.tolist() == [50]
 
 
@@ -61,7 +70,9 @@ def test_sobol_points_fill_the_box_evenly():
 @given(seed=st.integers(0, 10**6), n=st.integers(1, 30), tolerance=st.floats(0.01, 2))
 def test_grouping_matches_the_quadratic_algorithm(seed, n, tolerance):
     rng = np.random.default_rng(seed)
-    points = 3 * rng.normal(size=(20, n))[rng.integers(20, size=150)] + 0.05 * rng.normal(size=(150, n))
+    points = 3 * rng.normal(size=(20, n))[rng.integers(20, size=150)] + 0.05 * rng.normal(
+        size=(150, n)
+    )
     expected = np.full(150, -1)
     for row in range(150):
         if expected[row] < 0:

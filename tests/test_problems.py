@@ -24,7 +24,16 @@ def test_the_value_at_the_standard_start(name, n, value):
     assert jax.jit(problem.fun)(problem.x0) == pytest.approx(value, rel=1e-10)
 
 
-@pytest.mark.parametrize(("name", "n"), [*((name, None) for name in problems.NAMES), ("chebyquad", 4), ("chebyquad", 6), ("watson", 4), ("raydan1", 7)])
+@pytest.mark.parametrize(
+    ("name", "n"),
+    [
+        *((name, None) for name in problems.NAMES),
+        ("chebyquad", 4),
+        ("chebyquad", 6),
+        ("watson", 4),
+        ("raydan1", 7),
+    ],
+)
 def test_known_minimisers_are_stationary_and_have_their_values(name, n):
     problem = problems.get(name, n)
     evaluate = jax.jit(jax.value_and_grad(problem.fun))
@@ -42,7 +51,13 @@ def test_penalty1_has_its_published_minimum():
 
 def test_the_suites_have_the_papers_sizes():
     sizes = {name: sum(len(p.starts) for p in problems.suite(name)) for name in problems.SUITES}
-    assert sizes == {"hbfgs": 180 - 3, "cg-broyden": 147 - 3, "bfgs-wam": 177, "mbfgs": 24, "yuan": 5}
+    assert sizes == {
+        "hbfgs": 180 - 3,
+        "cg-broyden": 147 - 3,
+        "bfgs-wam": 177,
+        "mbfgs": 24,
+        "yuan": 5,
+    }
 
 
 def test_wrong_requests():

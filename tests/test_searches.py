@@ -16,7 +16,10 @@ SEARCHES = {
     "armijo": (m.Armijo(0.2), lambda drop, slope: drop >= 0.2),
     "goldstein": (m.Goldstein(0.25), lambda drop, slope: 0.25 <= drop <= 0.75),
     "weak": (m.Wolfe(0.1, 0.5), lambda drop, slope: drop >= 0.1 and slope <= 0.5),
-    "strong": (m.Wolfe(1e-4, 0.1, strong=True), lambda drop, slope: drop >= 1e-4 and abs(slope) <= 0.1),
+    "strong": (
+        m.Wolfe(1e-4, 0.1, strong=True),
+        lambda drop, slope: drop >= 1e-4 and abs(slope) <= 0.1,
+    ),
 }
 every_search = pytest.mark.parametrize("name", SEARCHES)
 
@@ -40,7 +43,12 @@ def run(search, phi, guess, noise=0.0):
 
 
 @every_search
-@given(power=st.floats(-8, 8), quartic=st.floats(0, 100), ripple=st.floats(0, 0.9), wall=st.floats(20, 1e4))
+@given(
+    power=st.floats(-8, 8),
+    quartic=st.floats(0, 100),
+    ripple=st.floats(0, 0.9),
+    wall=st.floats(20, 1e4),
+)
 def test_the_accepted_step_meets_the_conditions(name, power, quartic, ripple, wall):
     def phi(t):
         if t > wall:
@@ -54,7 +62,9 @@ def test_the_accepted_step_meets_the_conditions(name, power, quartic, ripple, wa
 
 
 @every_search
-@pytest.mark.parametrize("beyond", [(np.nan, np.nan), (1.0, -1.0)], ids=["non-finite", "wrong slope"])
+@pytest.mark.parametrize(
+    "beyond", [(np.nan, np.nan), (1.0, -1.0)], ids=["non-finite", "wrong slope"]
+)
 def test_a_hopeless_search_gives_up(name, beyond):
     assert run(SEARCHES[name][0], lambda t: beyond if t else (0, -1), 1)[0] is None
 

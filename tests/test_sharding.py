@@ -1,7 +1,6 @@
 """Several devices give the results of one, and do not talk while they solve."""
 
 import jax
-import numpy as np
 import pytest
 from helpers import bowl, uniform
 from jax.sharding import AxisType, NamedSharding
@@ -51,7 +50,9 @@ def test_a_batch_that_does_not_divide_evenly(kind):
     mesh = mesh_of(kind)
     assert_as_on_one_device(solve(STARTS[:7], CENTERS[:7], mesh=mesh, schedule="pool"), 7)
     with jax.set_mesh(mesh):
-        gradient = jax.grad(lambda scale: solve(STARTS[:7], CENTERS[:7], scale, mesh=mesh).x.sum())(2.0)
+        gradient = jax.grad(lambda scale: solve(STARTS[:7], CENTERS[:7], scale, mesh=mesh).x.sum())(
+            2.0
+        )
     assert_allclose(gradient, CENTERS[:7].sum())
 
 
@@ -64,7 +65,9 @@ def test_inside_the_users_own_shard_map(schedule):
             return solve(x, c, scale, schedule=schedule)
 
         specs = P("starts"), P("starts"), P()
-        return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=P("starts"))(STARTS, CENTERS, scale)
+        return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=P("starts"))(
+            STARTS, CENTERS, scale
+        )
 
     assert_as_on_one_device(jax.jit(sharded)(2.0))
     assert_allclose(jax.jit(jax.grad(lambda scale: sharded(scale).x.sum()))(2.0), CENTERS.sum())

@@ -16,7 +16,9 @@ from jaxqn import Method, Status, methods, minimize, minimize_batch
 
 def test_agrees_with_scipy():
     result = minimize(rosenbrock, START, gtol=1e-9)
-    theirs = scipy.optimize.minimize(scipy.optimize.rosen, START, jac=scipy.optimize.rosen_der, tol=1e-9)
+    theirs = scipy.optimize.minimize(
+        scipy.optimize.rosen, START, jac=scipy.optimize.rosen_der, tol=1e-9
+    )
     assert result.success
     assert result.status == Status.CONVERGED
     assert_allclose(result.x, theirs.x, atol=1e-7)
@@ -106,7 +108,9 @@ def test_supplied_and_forward_gradients():
         return jax.lax.stop_gradient(rosenbrock(x))
 
     def looped(x):
-        return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + rosenbrock(x)), (0, 0.0))[1]
+        return jax.lax.while_loop(
+            lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + rosenbrock(x)), (0, 0.0)
+        )[1]
 
     gradient = jax.grad(rosenbrock)
     assert_allclose(minimize(opaque, START, jac=gradient).x, 1, atol=1e-5)
@@ -123,7 +127,13 @@ def test_a_wrong_gradient_is_no_success():
 
 
 def test_empty_batch():
-    result = minimize_batch(lambda x, c: (bowl(x, c), x), np.zeros((0, 3)), (np.zeros((0, 3)),), args_axes=0, has_aux=True)
+    result = minimize_batch(
+        lambda x, c: (bowl(x, c), x),
+        np.zeros((0, 3)),
+        (np.zeros((0, 3)),),
+        args_axes=0,
+        has_aux=True,
+    )
     assert result.x.shape == result.aux.shape == (0, 3)
     assert result.success.shape == result.message.shape == (0,)
     assert "starts: 0" in repr(result)

@@ -19,8 +19,16 @@ def assert_same_solve(first, second):
 @pytest.mark.parametrize("schedule", ["serial", "pool"])
 def test_history(schedule, tmp_path):
     starts = np.vstack([uniform(6, 2), [1, 1]])
-    options = {"history": True, "maxiter": 80, "schedule": schedule, "pool_size": 2, "hess_inv0": 1.0}
-    result = jax.jit(lambda x: minimize_batch(lambda p: rosenbrock(p["x"]), {"x": x}, **options))(starts)
+    options = {
+        "history": True,
+        "maxiter": 80,
+        "schedule": schedule,
+        "pool_size": 2,
+        "hess_inv0": 1.0,
+    }
+    result = jax.jit(lambda x: minimize_batch(lambda p: rosenbrock(p["x"]), {"x": x}, **options))(
+        starts
+    )
     for start, one in zip(starts, result, strict=True):
         history, rows = one.history, int(one.nit) + 1
         xs = history.x["x"][:rows]
@@ -59,13 +67,20 @@ def test_the_operator_of_a_batch():
     assert_allclose(H @ v, np.einsum("bij,bj->bi", H.todense(), v))
 
 
-@pytest.mark.parametrize(("method", "schedule"), [("auto", "auto"), ("lbfgs", "pool"), ("cg", "auto"), ("cg-broyden", "auto")])
+@pytest.mark.parametrize(
+    ("method", "schedule"),
+    [("auto", "auto"), ("lbfgs", "pool"), ("cg", "auto"), ("cg-broyden", "auto")],
+)
 def test_stopping_and_resuming_equals_not_stopping(method, schedule):
     starts = np.vstack([uniform(8, 3), np.ones(3)])
+    # On Rosenbrock, CG magnifies the last bit, in which two compiled programs may differ.
+    fun, args = (bowl, (np.ones(3),)) if method == "cg" else (rosenbrock, ())
 
     def solve(x, earlier=None, gtol=1e-6, maxiter=1000, maxfev=10**5):
         options = {"method": method, "schedule": schedule, "pool_size": 2, "return_state": True}
-        return minimize_batch(rosenbrock, x, warm_start=earlier, gtol=gtol, maxiter=maxiter, maxfev=maxfev, **options)
+        return minimize_batch(
+            fun, x, args, warm_start=earlier, gtol=gtol, maxiter=maxiter, maxfev=maxfev, **options
+        )
 
     whole = solve(starts)
     for stop in ({"maxiter": 0}, {"maxiter": 7}, {"maxfev": 2}, {"maxfev": 13}, {"gtol": 1e-2}, {}):
@@ -104,4 +119,6 @@ def test_stepping_equals_minimize():
     def scanned(x0):
         return jax.lax.scan(lambda r, _: (solver.step(r), None), solver.init(x0), length=80)[0]
 
-    assert_same_solve(jax.jit(jax.vmap(scanned))(uniform(3, 2)), minimize_batch(rosenbrock, uniform(3, 2)))
+    assert_same_solve(
+        jax.jit(jax.vmap(scanned))(uniform(3, 2)), minimize_batch(rosenbrock, uniform(3, 2))
+    )

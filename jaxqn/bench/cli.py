@@ -29,13 +29,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _bench(options: argparse.Namespace) -> None:
     if options.csv.exists() and not (options.resume or options.overwrite):
-        raise ValueError(f"{options.csv} exists: add --resume or --overwrite, or name another --csv")
+        raise ValueError(
+            f"{options.csv} exists: add --resume or --overwrite, or name another --csv"
+        )
     problems = [p for p in jaxqn.problems.suite(options.suite) if p.n <= options.max_n]
     if not problems:
         raise ValueError(f"no problem of {options.suite} has n <= {options.max_n}: raise --max-n")
     missing = [name for name in ("matplotlib", "tqdm") if find_spec(name) is None]
     if missing:
-        warnings.warn(f"the plot extra is not installed, so there is no {' or '.join(missing)}", stacklevel=1)
+        warnings.warn(
+            f"the plot extra is not installed, so there is no {' or '.join(missing)}", stacklevel=1
+        )
     records = run(
         [name for word in options.methods for name in word.split(",") if name],
         problems,
@@ -72,7 +76,13 @@ def _parser() -> argparse.ArgumentParser:
     bench.set_defaults(command=_bench)
     add = bench.add_argument
     names = ", ".join(("auto", *jaxqn.methods.NAMES))
-    add("--methods", nargs="+", default=["auto", "bfgs", "lbfgs"], metavar="NAME", help=f"of {names}")
+    add(
+        "--methods",
+        nargs="+",
+        default=["auto", "bfgs", "lbfgs"],
+        metavar="NAME",
+        help=f"of {names}",
+    )
     add("--suite", choices=jaxqn.problems.SUITES, default="yuan", help="default: %(default)s")
     add("--max-n", type=int, default=sys.maxsize, metavar="N", help="leave out larger problems")
     add("--device", choices=["cpu", "gpu"], default="cpu", help="default: %(default)s")

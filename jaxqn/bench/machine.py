@@ -18,7 +18,9 @@ def find_device(name: str) -> Any:
     try:
         return jax.local_devices(backend=name)[0]
     except RuntimeError:
-        advice = "install jaxqn's cuda extra, or use the cpu" if name == "gpu" else "see JAX_PLATFORMS"
+        advice = (
+            "install jaxqn's cuda extra, or use the cpu" if name == "gpu" else "see JAX_PLATFORMS"
+        )
         raise ValueError(f"JAX finds no {name} on this machine: {advice}") from None
 
 

@@ -52,7 +52,9 @@ def plot_profiles(
             axis.step(taus, shares, style, where="post", label=f"{method} ({shares[-1]:.0%})")
         axis.set_xscale("log", base=2)
         axis.xaxis.set_major_formatter("{x:g}")
-        axis.set(xlim=(1, end), ylim=(0, 1.02), xlabel=f"{METRICS[metric]}, as a multiple of the best")
+        axis.set(
+            xlim=(1, end), ylim=(0, 1.02), xlabel=f"{METRICS[metric]}, as a multiple of the best"
+        )
         axis.grid(alpha=0.3)
     axes[0].set_ylabel("share of instances solved")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)

@@ -113,7 +113,9 @@ def _table(text: str, path: StrPath) -> tuple[list[str], list[tuple[int, list[st
     """The header, wherever it is and whatever separates it, and the numbered rows below."""
     missing = _REQUIRED
     for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+        reader = csv.reader(
+            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
+        )
         try:
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
         except csv.Error:
@@ -124,7 +126,9 @@ def _table(text: str, path: StrPath) -> tuple[list[str], list[tuple[int, list[st
             if not absent:
                 return header, [row for row in rows[position + 1 :] if any(row[1])]
             missing = min(missing, absent, key=len)
-    raise ValueError(f"{path} is not a jaxqn benchmark file: it lacks the columns {', '.join(missing)}")
+    raise ValueError(
+        f"{path} is not a jaxqn benchmark file: it lacks the columns {', '.join(missing)}"
+    )
 
 
 def _record(cells: dict[str, str], where: str) -> Record:
@@ -133,7 +137,9 @@ def _record(cells: dict[str, str], where: str) -> Record:
             return _PARSERS[kind](cells[name])
         except (ValueError, KeyError):
             expected = {bool: "1 or 0", int: "a whole number", float: "a number"}[kind]
-            raise ValueError(f"{where}: {name} is {cells[name]!r}, but must be {expected}") from None
+            raise ValueError(
+                f"{where}: {name} is {cells[name]!r}, but must be {expected}"
+            ) from None
 
     if cells.get("format") and parsed("format", int) > FORMAT:
         raise ValueError(f"{where}: format {cells['format']} is from a newer jaxqn; upgrade it")

@@ -57,7 +57,9 @@ def run(
     records = read_csv(csv) if resume and csv is not None and Path(csv).exists() else []
     for name, value in setting.items():
         if other := next((r for r in records if getattr(r, name) != value), None):
-            raise ValueError(f"cannot resume {csv}: its {name} is {getattr(other, name)}, not {value}")
+            raise ValueError(
+                f"cannot resume {csv}: its {name} is {getattr(other, name)}, not {value}"
+            )
     setting.update(hardware=machine.hardware(target), versions=machine.versions())
     done = {(record.method, record.instance) for record in records}
     jobs = [
@@ -108,7 +110,12 @@ def _missing(label: str, problem: Problem, done: set[Any]) -> list[int]:
 
 
 def _measure(
-    method: str | Method, problem: Problem, starts: list[int], gtol: float, maxiter: int, repeats: int
+    method: str | Method,
+    problem: Problem,
+    starts: list[int],
+    gtol: float,
+    maxiter: int,
+    repeats: int,
 ) -> Iterator[dict[str, Any]]:
     solve = jax.jit(partial(minimize, problem.fun, method=method, gtol=gtol, maxiter=maxiter))
     began = time.perf_counter()

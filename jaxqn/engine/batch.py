@@ -59,7 +59,9 @@ class Batch:
     def blank_row(self) -> Inputs:
         """Zeros in the shape of one start's inputs, which even an empty batch has."""
         pairs = zip(jax.tree.leaves(self.inputs), self.axes, strict=True)
-        return self.join([jnp.zeros(a.shape[sum(axes) :], a.dtype) for a, axes in pairs if any(axes)])
+        return self.join(
+            [jnp.zeros(a.shape[sum(axes) :], a.dtype) for a, axes in pairs if any(axes)]
+        )
 
 
 class Span(NamedTuple):
@@ -110,6 +112,8 @@ def take_row(array: Array, index: Array, axis: int = 0) -> Array:
 
 def put_row(arrays: T, index: Array, rows: Any, axis: int = 0) -> T:
     def put(array: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(array, row, index, axis, allow_negative_indices=False)
+        return lax.dynamic_update_index_in_dim(
+            array, row, index, axis, allow_negative_indices=False
+        )
 
     return jax.tree.map(put, arrays, rows)

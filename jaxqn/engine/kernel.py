@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import JaxprEqn
 
 T = TypeVar("T")
 
@@ -43,13 +43,17 @@ def as_kernel(fun: Callable[[], T]) -> tuple[Callable[[], T], Callable[[], T] | 
     """`fun`, traced once: as it is, and as one kernel unless that is unsafe."""
     program, like = jax.make_jaxpr(fun, return_shape=True)()
 
-    def plain() -> T:
-        return jax.tree.structure(like).unflatten(jaxpr_as_fun(program)())
+    def plain(operands: list[Array] = program.consts) -> T:
+        return jax.tree.structure(like).unflatten(jax.core.eval_jaxpr(program.jaxpr, operands))
 
     def kernel() -> T:
         # XLA aborts on a kernel with an unused operand, and may make one by simplifying.
-        # As operands of a second call, all count as used.
-        return _out_of_line(lambda: _out_of_line(plain), xla_cpu_small_call="true")
+        # As operands of a second call all count as used, unless XLA sees that one is a
+        # constant and copies it inside. The barrier hides that.
+        operands = [jax.lax.optimization_barrier(operand) for operand in program.consts]
+        return _out_of_line(
+            lambda: _out_of_line(lambda: plain(operands)), xla_cpu_small_call="true"
+        )
 
     return plain, kernel if is_safe(program) else None
 
@@ -88,7 +92,9 @@ def equations(program: Any) -> Iterator[JaxprEqn]:
 
 def subprograms(eqn: JaxprEqn) -> Iterator[Any]:
     for value in eqn.params.values():
-        yield from (v for v in (value if isinstance(value, tuple) else (value,)) if hasattr(v, "eqns"))
+        yield from (
+            v for v in (value if isinstance(value, tuple) else (value,)) if hasattr(v, "eqns")
+        )
 
 
 def _is_safe(eqn: JaxprEqn) -> bool:

@@ -53,7 +53,9 @@ def over_lanes(fun: Callable[..., Any], *args: Any) -> Any:
 def _replay(program: Any, args: list[Value], lanes: int) -> list[Value]:
     jaxpr = program.jaxpr
     values = dict(zip(jaxpr.invars, args, strict=True))
-    values.update((v, Value(c, False)) for v, c in zip(jaxpr.constvars, program.consts, strict=True))
+    values.update(
+        (v, Value(c, False)) for v, c in zip(jaxpr.constvars, program.consts, strict=True)
+    )
     readers = [eqn.invars for eqn in jaxpr.eqns] + [jaxpr.outvars]
     uses = Counter(v for read in readers for v in {v for v in read if not isinstance(v, Literal)})
 
@@ -109,7 +111,9 @@ def _dot(eqn: JaxprEqn, args: list[Value], lanes: int) -> Array:
     for side, arg in enumerate(args):
         own = eqn.invars[side].aval.shape
         free = [axis for axis in range(len(own)) if axis not in (*summed[side], *paired[side])]
-        array = lax.transpose(arg.spread(own, lanes), (*summed[side], *paired[side], *free, len(own)))
+        array = lax.transpose(
+            arg.spread(own, lanes), (*summed[side], *paired[side], *free, len(own))
+        )
         dims = (*range(shared), *range(position, position + len(free)), len(shape) - 1)
         factors.append(lax.broadcast_in_dim(array.astype(result.dtype), shape, dims))
         position += len(free)

@@ -25,11 +25,9 @@ from jaxqn.engine.state import (
 )
 from jaxqn.engine.stopping import PROBE, Stopping, code, first_match
 from jaxqn.methods.algebra import dot, largest, select
-from jaxqn.methods.dense import DenseUpdate
 from jaxqn.methods.named import Method, update_of, uses_hessian
 from jaxqn.methods.parts import Line, Move, Point, Trial
 from jaxqn.status import Status
-from jaxqn.methods.wolfe import T
 
 RUNNING = code(Status.RUNNING)
 
@@ -91,7 +89,9 @@ class Loop:
         def searching(state: State) -> Array:
             return (state.search.phase == SEARCHING) & self.is_active(state, inputs)
 
-        state = while_loop(searching, lambda s: self.probe(s, self.evaluate(s, inputs), inputs), state)
+        state = while_loop(
+            searching, lambda s: self.probe(s, self.evaluate(s, inputs), inputs), state
+        )
         # These run once or not at all. Unlike lax.cond, a loop updates H in place.
         state = while_loop(_search_ended, lambda s: self.conclude(s, inputs), state)
         return while_loop(_must_restart, lambda s: self.restart(s, inputs), state)
@@ -114,8 +114,6 @@ class Loop:
 
         first, last = search.nfev == 0, state.progress.setbacks == PROBE
         accept = first | (verdict.accept & finite & (distance > 0))
-        if T.get("acc"):
-            accept |= (dot(point.g, point.g) <= inputs.gtol**2) & (trial.f <= state.point.f + self.stopping.noise(point.f))
         give_up = verdict.give_up | (distance == 0)
         keep = (accept | (trial.f < search.best.f)) & ~last
         best, best_step = select(keep, (point, search.step), (search.best, search.best_step))
@@ -142,7 +140,7 @@ class Loop:
         progress = stopping.record(state.progress, move, norm, first)
         failed = (search.phase == FAILED) | stopping.is_idle(progress, nit)
         stuck = ~first & (failed | ~((slope < 0) & lax.is_finite(slope)))
-        setbacks = stopping.count_setback(progress, inputs.gtol) if self.method.restart else PROBE
+        setbacks = progress.setbacks + 1 if self.method.restart else PROBE
         state = state._replace(
             point=move.new,
             hessian=hessian,
@@ -163,11 +161,6 @@ class Loop:
             sound = select(stopping.is_tiny(move), state.sound_hessian, hessian)
             state = state._replace(sound_hessian=sound)
         guess = jnp.ones_like(slope)
-        if T.get("ex"):
-            r = dot(move.new.g, move.d) / state.slope
-            guess = jnp.where(r > T.get("exr", .2), jnp.minimum(T["ex"], jnp.maximum(1, move.step) * (1 + T.get("exk", 1) * r)), 1)
-        if T.get("sg"):
-            guess = jnp.fmin(guess, T["sg"] * _repeat_decrease(move, slope))
         if not uses_hessian(self.method):
             guess = _repeat_decrease(move, slope)
         return self.aim(state, d, slope, guess, jnp.where(first | stuck, RESTARTING, SEARCHING))
@@ -177,25 +170,22 @@ class Loop:
         one = jnp.ones_like(f)
         unit = 1 / largest(g)
         # The automatic first step moves no coordinate further than `reach`, however f is scaled.
-        reach = jnp.maximum(T.get("r0", 1.), T.get("r1", 0.1) * largest(x))
-        automatic = inputs.hess_inv0 is None and self.method.hess_inv0 == "auto"
+        reach = jnp.maximum(1, 0.1 * largest(x))
+        automatic = jnp.bool_(inputs.hess_inv0 is None and self.method.hess_inv0 == "auto")
         H0 = one if inputs.hess_inv0 is None else inputs.hess_inv0
-        if automatic and uses_hessian(self.method):
-            H0 = reach * unit
-            if T.get('l2'): H0 = reach * unit / jnp.linalg.norm(unit * g)
-        if automatic and T.get("diag", 1) and isinstance(update_of(self.method), DenseUpdate):
-            w = jnp.maximum(jnp.abs(x), T.get("wf", 1e-30))
-            rel = T.get("dr", 0.1) * w * w / largest(w * g)
-            H0 = jnp.diag(jnp.where((state.progress.setbacks % 2 == T.get("par", 1)), rel, H0))
+        if H0.ndim == 0:
+            automatic |= state.progress.setbacks >= 2  # the given H0 has had its retry
+            if uses_hessian(self.method):
+                H0 = jnp.where(automatic, reach * unit, H0)
         Hg = dot(H0, g) if H0.ndim else H0 * g
         d, guess = -Hg, one
         if not uses_hessian(self.method):
-            d, guess = -g, (reach * unit if automatic else largest(Hg) * unit)
+            d, guess = -g, jnp.where(automatic, reach, largest(Hg)) * unit
 
         probing = state.progress.setbacks == PROBE
         d = jnp.where(probing, self.stopping.probe_direction(state.point, state.progress, unit), d)
         hessian = update_of(self.method).init(x, H0)
-        state = state._replace(hessian=hessian, Hg=Hg, rescale=jnp.bool_(automatic and T.get("rescale", True)))
+        state = state._replace(hessian=hessian, Hg=Hg, rescale=automatic)
         state = self.aim(state, d, dot(g, d), guess, jnp.int32(SEARCHING))
         step = jnp.where(probing, 1, state.search.step)
         return state._replace(search=state.search._replace(step=step))

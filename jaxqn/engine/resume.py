@@ -28,7 +28,9 @@ def begin(loop: Loop, inputs: Inputs, verify: bool) -> State:
     return reseat(loop, inputs.earlier, point, inputs, largest(nudged - point.g))
 
 
-def reseat(loop: Loop, earlier: State, point: Point, inputs: Inputs, g_noise: Array | float) -> State:
+def reseat(
+    loop: Loop, earlier: State, point: Point, inputs: Inputs, g_noise: Array | float
+) -> State:
     """Go on exactly where `earlier` stopped if `point` agrees with it; else keep only H."""
     noise, old = loop.stopping.noise, earlier.search.best
     x_noise = ULPS * loop.stopping.eps * largest(old.x)

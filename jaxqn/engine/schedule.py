@@ -84,7 +84,9 @@ def choose(
     inputs = batch.row(span.first)
     profile = _profile(task, inputs, batch.own(span.first))
     most, budget = CPU_POOL if platform == "cpu" else GPU_POOL
-    lanes = min(schedule.pool_size or max(1, min(most, budget // profile.lane_bytes)), span.capacity)
+    lanes = min(
+        schedule.pool_size or max(1, min(most, budget // profile.lane_bytes)), span.capacity
+    )
     pool_span = cut(32 * lanes)
     pool = Choice(lanes, pool_span, partial(run_pool, task, batch, pool_span, lanes))
     # Every span fills its whole buffers, so a span's rows must not be many large ones.
@@ -138,7 +140,8 @@ def _profile(task: Task, inputs: Inputs, own: Any) -> Profile:
     elements = sum(leaf.size for leaf in [*state, *own]) + largest
     return Profile(
         fits_kernel=is_safe(program),
-        has_callback=bool(program.effects) or any("callback" in e.primitive.name for e in operations),
+        has_callback=bool(program.effects)
+        or any("callback" in e.primitive.name for e in operations),
         largest_array=largest,
         lane_bytes=elements * inputs.x0.dtype.itemsize,
     )

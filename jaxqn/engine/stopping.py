@@ -10,14 +10,13 @@ from jaxqn.engine.state import Progress
 from jaxqn.methods.algebra import dot, largest, length
 from jaxqn.methods.parts import Move, Point
 from jaxqn.status import Status
-from jaxqn.methods.wolfe import T
 
-# After one setback the loop restarts. After two it spends one evaluation, PROBE_ULPS
-# downhill, to learn whether a minimum lies within FLOOR_ULPS.
-PROBE = np.int32(1000)
-PROBE_ULPS, FLOOR_ULPS = 1024, T.get("floor", 16)
+# A setback is a failed search. The first two make the loop restart. After the third it spends
+# one evaluation, PROBE_ULPS downhill, to learn whether a minimum lies within FLOOR_ULPS.
+PROBE = np.int32(3)
+PROBE_ULPS, FLOOR_ULPS = 1024, 16
 # Steps that fall into a narrow valley see only the curvature of its walls, so one is not enough.
-NEAR_STEPS = T.get('near', 4)
+NEAR_STEPS = 4
 
 
 def code(status: Status) -> np.int32:
@@ -44,8 +43,8 @@ class Stopping:
         return 1e-6 if self.eps < 1e-10 else 1e-4
 
     def noise(self, f: Array) -> Array:
-        """The change in f that may be rounding error alone."""
-        return self.eps ** T.get("noise", .75) * jnp.abs(f)
+        """The change in f that may be rounding error alone; a least-squares fit cancels much."""
+        return max(self.eps**0.75, 4e-10) * jnp.abs(f)
 
     def gradient_norm(self, g: Array) -> Array:
         if self.norm == np.inf:
@@ -84,21 +83,15 @@ class Stopping:
 
     def is_idle(self, progress: Progress, nit: Array) -> Array:
         """Patience grows with the solve: on a hard problem, records of |g| lie far apart."""
-        return progress.idle > T.get("pat", 64) + nit
-
-    def count_setback(self, progress: Progress, gtol: Array | None) -> Array:
-        """One more setback, or PROBE once the retries are used up."""
-        retries = jnp.int32(2)
-        if gtol is not None:
-            # At its rounding floor |g| scatters widely, so a gtol just below is worth more tries.
-            retries = jnp.where(progress.least_g <= T.get("lot", 1000) * gtol, T.get("ln", 10), retries)
-        return jnp.where(progress.setbacks < retries, progress.setbacks + 1, PROBE)
+        return progress.idle > 64 + nit
 
     def passes(self, norm: Array, progress: Progress, gtol: Array | None) -> Array:
         """The stopping test. The default one cannot be passed by scaling f down."""
         if gtol is not None:
             return norm <= gtol
-        small = (norm <= self.tolerance) & ((progress.curvature >= 1) | (progress.near >= NEAR_STEPS))
+        small = (norm <= self.tolerance) & (
+            (progress.curvature >= 1) | (progress.near >= NEAR_STEPS)
+        )
         return small | (norm <= 1e-12 * jnp.minimum(1, progress.first_g))
 
     def is_unbounded(self, f: Array) -> Array:
@@ -110,7 +103,7 @@ class Stopping:
         A coordinate near zero may be tiny by nature, or may carry rounding from terms of
         size 1. The second is assumed only once the gradient has lost all its digits.
         """
-        spent = 1 <= 256 * self.eps * progress.first_g * unit
+        spent = 256 * self.eps * progress.first_g * unit >= 1
         size = jnp.maximum(jnp.abs(point.x), spent.astype(unit.dtype))
         return -PROBE_ULPS * self.eps * size * (unit * point.g)
 

@@ -1,12 +1,11 @@
 """A solve that `jax.vmap`, nested to any depth, hands to the batch engine."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 from jax.custom_batching import custom_vmap
-from jax.sharding import PartitionSpec
+from jax.sharding import PartitionSpec, reshard
 
 from jaxqn.engine.batch import Batch, Task
 from jaxqn.engine.schedule import Schedule, run_anywhere, run_single
@@ -33,28 +32,21 @@ def solver(
         pairs = zip(outer, axes or [()] * len(outer), strict=True)
         wider = tuple((has_axis, *inner) for has_axis, inner in pairs)
 
-        def solve_rows(count: int, inputs: Inputs) -> Outcome:
-            return solver(task, schedule, wider, (count, *shape))(inputs)
-
-        outcomes = _where_they_lie(solve_rows, size, inputs, is_batched[0])
+        solve_rows = solver(task, schedule, wider, (size, *shape))
+        outcomes = _gathered(solve_rows, inputs, outer)
         return outcomes, jax.tree.map(lambda _: True, outcomes)
 
     return solve
 
 
-def _where_they_lie(
-    solve: Callable[[int, Inputs], Outcome], size: int, inputs: Inputs, is_batched: Inputs
-) -> Outcome:
-    """Give each device its own rows, if their type says that they are sharded."""
-    for leaf, batched in zip(*map(jax.tree.leaves, (inputs, is_batched)), strict=True):
+def _gathered(solve: Callable[[Inputs], Outcome], inputs: Inputs, batched: list[bool]) -> Outcome:
+    """Solve on whole arrays, if their type says that the new axis is sharded.
+
+    The objective is traced by now, and cannot enter a `shard_map` as in `minimize_batch`.
+    """
+    for leaf, has_axis in zip(jax.tree.leaves(inputs), batched, strict=True):
         sharding = jax.typeof(leaf).sharding
-        if batched and (names := sharding.spec[0]):
-            specs = jax.tree.map(lambda b: PartitionSpec(*[names] * b), is_batched)
-            return jax.shard_map(
-                partial(solve, sharding.shard_shape(leaf.shape)[0]),
-                mesh=sharding.mesh,
-                in_specs=(specs,),
-                out_specs=PartitionSpec(names),
-                check_vma=False,
-            )(inputs)
-    return solve(size, inputs)
+        if has_axis and sharding.spec[0]:
+            whole = reshard(inputs, sharding.update(spec=PartitionSpec()))
+            return reshard(solve(whole), sharding.update(spec=PartitionSpec(sharding.spec[0])))
+    return solve(inputs)

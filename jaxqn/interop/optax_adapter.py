@@ -13,10 +13,10 @@ from jaxqn.engine.resume import reseat
 from jaxqn.engine.state import SEARCHING, Inputs, State
 from jaxqn.engine.stopping import Stopping
 from jaxqn.layout import Layout, require_full_precision
+from jaxqn.memory import require_matrix_memory
 from jaxqn.methods import Point
 from jaxqn.methods.algebra import dot, select
 from jaxqn.methods.named import Method, get, update_of
-from jaxqn.memory import require_matrix_memory
 from jaxqn.options import NO_LIMIT
 
 if TYPE_CHECKING:
@@ -52,9 +52,13 @@ def optax_transform(method: str | Method = "auto") -> "optax.GradientTransformat
             require_full_precision(dtype, "params")
 
         def value(x: Array, _: None) -> Array:
-            return jnp.reshape(value_fn(structure.unflatten(layout.unflatten(x))), ()).astype(x.dtype)
+            return jnp.reshape(value_fn(structure.unflatten(layout.unflatten(x))), ()).astype(
+                x.dtype
+            )
 
-        return layout, Loop(jax.value_and_grad(value), get(method, layout.size), Stopping(layout.eps))
+        return layout, Loop(
+            jax.value_and_grad(value), get(method, layout.size), Stopping(layout.eps)
+        )
 
     def init(params: Any) -> TransformState:
         layout, loop = make_loop(params, None)

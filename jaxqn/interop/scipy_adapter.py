@@ -20,9 +20,9 @@ from jaxqn.engine.loop import Loop
 from jaxqn.engine.state import Inputs, Outcome, State
 from jaxqn.engine.stopping import Stopping
 from jaxqn.layout import ARRAYS, Layout
+from jaxqn.memory import require_matrix_memory
 from jaxqn.methods import Point, Wolfe
 from jaxqn.methods.named import Method, get
-from jaxqn.memory import require_matrix_memory
 from jaxqn.options import parse
 from jaxqn.program import engine_inputs, inverse_hessian
 from jaxqn.result import InverseHessian
@@ -101,7 +101,9 @@ def _configure(method: Method, x0: np.ndarray, options: dict[str, Any]) -> tuple
         method = dataclasses.replace(method, line_search=search)
     method = dataclasses.replace(method, hess_inv0=settings.first_hessian or method.hess_inv0)
     if options:
-        warnings.warn(f"Unknown solver options: {', '.join(options)}", OptimizeWarning, stacklevel=4)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(options)}", OptimizeWarning, stacklevel=4
+        )
     require_matrix_memory(method, Layout.of([x0]), 2)
     loop = Loop(_evaluated_by_caller, method, Stopping(_EPS, settings.norm), keep_hessian=True)
     return loop, engine_inputs(jnp.asarray(x0), [], values)
@@ -125,7 +127,9 @@ def _drive(
     while active:
         f, g = (np.asarray(part, dtype=np.float64) for part in evaluate(np.array(x)))
         if f.size != 1 or g.size != x.size:
-            raise ValueError(f"fun must return a scalar and jac {x.size} numbers, got {f.shape}, {g.shape}")
+            raise ValueError(
+                f"fun must return a scalar and jac {x.size} numbers, got {f.shape}, {g.shape}"
+            )
         trial: Any = Point(x, f.reshape(()), g.ravel())  # type: ignore[arg-type]
         state, x, active = _advance(loop, state, trial, inputs)
         if int(state.nit) > nit:

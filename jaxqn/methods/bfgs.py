@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn.methods.algebra import dot, length
 from jaxqn.methods.dense import Correction, DenseUpdate, Secant
@@ -41,6 +41,21 @@ class YuanBFGS(DenseUpdate):
 
 
 @dataclass(frozen=True)
+class SelfScaledYuanBFGS(DenseUpdate):
+    """The update of "auto": Yuan's factor on y, and a mild self-scaling of H.
+
+    t = 1 + 2 C / s.y lies between Yuan's quadratic fit to f and Biggs's cubic one, with C as
+    in `MBFGS`. H grows by the square root of Al-Baali's factor. Both were chosen on CUTEst.
+    """
+
+    def correction(self, secant: Secant) -> Correction:
+        move = secant.move
+        t = jnp.where(_f_resolves(move, 50_000), 1 + 2 * _misfit(move) / secant.sy, 1)
+        b = -move.step * dot(secant.s, move.old.g) / (secant.size * secant.sy)
+        return bfgs_correction(secant, jnp.clip(t, 0.3, 3), lax.rsqrt(jnp.maximum(b, 1)))
+
+
+@dataclass(frozen=True)
 class MBFGS(BFGS):
     """Yuan and Wei (2010): BFGS with y + max(C, 0) s / |s|² for y.
 
@@ -48,8 +63,7 @@ class MBFGS(BFGS):
     """
 
     def modified_y(self, move: Move) -> Array:
-        old, new, s = move.old, move.new, move.s
-        C = 2 * (old.f - new.f) + dot(new.g + old.g, s)
+        s, C = move.s, _misfit(move)
         if self.guarded:
             C = jnp.where(_f_resolves(move), C, 0)
         return move.y + jnp.where(C > 0, C / dot(s, s), 0) * s
@@ -70,7 +84,12 @@ class CautiousBFGS(BFGS):
         return (secant.sy > 0) & (secant.sy >= bound * dot(secant.s, secant.s))
 
 
-def _f_resolves(move: Move) -> Array:
+def _misfit(move: Move) -> Array:
+    """C, by which f departs from a quadratic along the move."""
+    return 2 * (move.old.f - move.new.f) + dot(move.new.g + move.old.g, move.s)
+
+
+def _f_resolves(move: Move, ulps: int = 100) -> Array:
     """Whether f_k - f_k+1 has enough correct digits to tell a curvature."""
     old, new = move.old.f, move.new.f
-    return jnp.abs(old - new) > 100 * jnp.finfo(old.dtype).eps * jnp.abs(old)
+    return jnp.abs(old - new) > ulps * jnp.finfo(old.dtype).eps * jnp.abs(old)

@@ -1,8 +1,8 @@
 """The Broyden family, plain and self-scaled. With c = s.y and B the inverse of H:
 
-    B+ = tau [B - Bs Bs'/s.Bs + phi (s.Bs) w w'] + y y'/c,       w = y/c - Bs/s.Bs
-    H+ = [H - Hy Hy'/y.Hy + psi (y.Hy) v v'] / tau + s s'/c,     v = s/c - Hy/y.Hy
-    psi = (1 - phi) / (1 + a phi),   a = b h - 1,   b = s.Bs/c,   h = y.Hy/c
+B+ = tau [B - Bs Bs'/s.Bs + phi (s.Bs) w w'] + y y'/c,       w = y/c - Bs/s.Bs
+H+ = [H - Hy Hy'/y.Hy + psi (y.Hy) v v'] / tau + s s'/c,     v = s/c - Hy/y.Hy
+psi = (1 - phi) / (1 + a phi),   a = b h - 1,   b = s.Bs/c,   h = y.Hy/c
 """
 
 from abc import abstractmethod

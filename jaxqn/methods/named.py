@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from jaxqn.methods.bfgs import BFGS, MBFGS, CautiousBFGS, YuanBFGS
+from jaxqn.methods.bfgs import BFGS, MBFGS, CautiousBFGS, SelfScaledYuanBFGS, YuanBFGS
 from jaxqn.methods.broyden import (
     DFP,
     Broyden,
@@ -100,6 +100,7 @@ NAMED: dict[str, Method] = {
 
 NAMES = tuple(NAMED)
 LARGEST_DENSE_AUTO = 200
+_DENSE_AUTO = Method(SelfScaledYuanBFGS())
 
 
 def get(method: str | Method, n: int | None = None) -> Method:
@@ -112,7 +113,7 @@ def get(method: str | Method, n: int | None = None) -> Method:
     if name == "auto":
         if n is None:
             raise ValueError("'auto' depends on the dimension: give n")
-        return NAMED["ssbfgs" if n <= LARGEST_DENSE_AUTO else "lbfgs"]
+        return _DENSE_AUTO if n <= LARGEST_DENSE_AUTO else NAMED["lbfgs"]
     if name not in NAMED:
         raise ValueError(f"unknown method {method!r}: choose from auto, {', '.join(NAMED)}")
     return NAMED[name]

@@ -9,8 +9,7 @@ from jax import Array, lax
 from jaxqn.methods.algebra import select
 from jaxqn.methods.parts import Line, Trial, Verdict
 from jaxqn.methods.searches import require_between, rise
-import os, json
-T = json.loads(os.environ.get("T", "{}"))
+
 
 class End(NamedTuple):
     """One end of the bracket."""
@@ -61,9 +60,7 @@ class Wolfe:
         bracketed = lax.is_finite(high.step)
         a, b = select(bracketed, (low, high), (state.low, end))
         fraction = _cubic_minimum(a, b)
-        fraction = jnp.where(
-            bracketed, _inside(fraction, a, b, trial.number), _beyond(fraction, trial.number)
-        )
+        fraction = jnp.where(bracketed, _inside(fraction, a, b, trial.number), _beyond(fraction))
         step = a.step + fraction * (b.step - a.step)
         give_up = (trial.number >= self.max_steps) | ~((low.step < step) & (step < high.step))
         return Verdict(~too_long & ~too_short, give_up, step, Bracket(low, high))
@@ -83,15 +80,14 @@ def _inside(fraction: Array, a: End, b: End, number: Array) -> Array:
     # halfway to the minimum of the parabola.
     parabola = 0.5 / (1 - (b.rise - a.rise) / ((b.step - a.step) * a.slope))
     steep = (b.rise > a.rise) & (parabola < fraction)
-    fraction = jnp.where(steep, T.get("mix", .5) * fraction + (1 - T.get("mix", .5)) * parabola, fraction)
+    fraction = jnp.where(steep, (fraction + parabola) / 2, fraction)
     # Until some step has proved too short, retreat ever faster from a hopeless one.
-    least = jnp.where(a.step > 0, 0.1, jnp.where(number > 2, 1e-4, T.get("least", .1)))
+    least = jnp.where(a.step > 0, 0.1, jnp.where(number > 2, 1e-4, 0.01))
     hopeless = ~(fraction > 0) | ((b.rise - a.rise) > -1e6 * (b.step - a.step) * a.slope)
     fraction = jnp.where(hopeless, jnp.where(a.step > 0, 0.3, 0), fraction)
     return jnp.clip(fraction, least.astype(fraction.dtype), 0.9)
 
 
-def _beyond(fraction: Array, number: Array) -> Array:
-    """Keep an extrapolated step between a doubling and a bound that grows."""
-    most = jnp.where(number > 2, 100, T.get("most", 10.)).astype(fraction.dtype)
-    return jnp.where(fraction > 1, jnp.clip(fraction, 2, most), most)
+def _beyond(fraction: Array) -> Array:
+    """Keep an extrapolated step between 2 and 100 times as far."""
+    return jnp.where(fraction > 1, jnp.clip(fraction, 2, 100), 100)

@@ -39,7 +39,13 @@ _HBFGS: dict[str, tuple[tuple[int, ...], tuple[int, ...]]] = {
     "psc1": ((2,), (5, 100, 500)),
 }
 # Where the dimensions of Ibrahim et al. (2017) differ. That paper lists no starts.
-_CG_BROYDEN = {"trigonometric": (6,), "raydan1": (2, 4), "raydan2": (2, 4), "de-jong-f2": (), "psc1": ()}
+_CG_BROYDEN = {
+    "trigonometric": (6,),
+    "raydan1": (2, 4),
+    "raydan2": (2, 4),
+    "de-jong-f2": (),
+    "psc1": (),
+}
 
 _MBFGS: dict[str, list[tuple[float, ...]]] = {
     "rosenbrock": [(2.2, 2), (2, 2), (1.2, 1.8), (0.75, 1), (0, 1.8), (1.8, 2)],

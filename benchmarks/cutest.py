@@ -1,0 +1,142 @@
+"""jaxqn and its peers on the unconstrained CUTEst problems of sif2jax.
+
+docs/reliability.md gives the method.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from harness import print_setting, print_table, seconds_of
+from rivals import JAX_PEERS, SCIPY_PEERS, solve_with_scipy, tolerances
+
+import jaxqn
+from jaxqn.bench import Record, plot_profiles, read_csv
+from jaxqn.bench.records import writing
+
+GTOL, MAXITER = 1e-6, 3000
+OURS = ("auto", "ssbroyden", "bfgs", "lbfgs")
+SOLVERS = (*OURS, *SCIPY_PEERS, "Optimistix BFGS", "Optax L-BFGS")
+REFERENCE = "SciPy BFGS"
+# Start 0 is the standard one; start 1 moves each coordinate by about this share of itself.
+PERTURBATION = 0.1
+
+
+@cache
+def catalog() -> dict[str, Any]:
+    jax.config.update("jax_enable_x64", True)
+    import sif2jax  # it builds arrays on import, so float64 must be on by now
+
+    return {problem.name: problem for problem in sif2jax.unconstrained_minimisation_problems}
+
+
+def solver_for(name: str, fun: Any, evaluate: Any, x0: np.ndarray) -> Callable[..., Any]:
+    """A compiled function from (start, tolerance) to (x, iterations, evaluations)."""
+    if name in SCIPY_PEERS:
+        return lambda x, tol: solve_with_scipy(name, evaluate, x, (), tol, MAXITER)
+
+    def solve(x: Any, tol: Any) -> Any:
+        if name in JAX_PEERS:
+            return JAX_PEERS[name](fun, x, (), tol, MAXITER)
+        result = jaxqn.minimize(fun, x, method=name, gtol=tol, maxiter=MAXITER)
+        return result.x, result.nit, result.nfev
+
+    return jax.jit(solve).lower(x0, GTOL).compile()
+
+
+def run_problem(name: str, solvers: list[str]) -> list[Record]:
+    warnings.simplefilter("ignore")  # SciPy warns of each overflow
+    problem = catalog()[name]
+    fun, x0 = partial(problem.objective, args=problem.args), np.asarray(problem.y0, float)
+    evaluate = jax.jit(jax.value_and_grad(fun))
+    evaluate(x0)
+    noise = np.random.default_rng(0).normal(size=x0.shape)
+    starts = x0, x0 + PERTURBATION * np.where(x0 == 0, 1, np.abs(x0)) * noise
+    records = []
+    for solver in solvers:
+        compile_seconds, solve = seconds_of(partial(solver_for, solver, fun, evaluate, x0))
+        for number, start in enumerate(starts):
+            # A peer gets, for each problem, the loosest tolerance at which it passes.
+            for tol in tolerances(solver, GTOL):
+                seconds, (x, nit, nfev) = seconds_of(partial(solve, start, tol))
+                value, gradient = evaluate(x)
+                norm = float(np.linalg.norm(gradient))
+                solved = bool(norm <= GTOL and np.isfinite(value) and nit <= MAXITER)
+                if solved or nit >= MAXITER or (solver in JAX_PEERS and nfev >= 4 * MAXITER):
+                    break
+            counts = x0.size, number, solved, int(nit), int(nfev), seconds, compile_seconds
+            records.append(Record(solver, name, *counts, fun=float(value), grad_norm=norm))
+    jax.clear_caches()
+    return records
+
+
+def is_higher(f: float, other: float) -> bool:
+    return bool(np.isfinite(other) and not f <= other + 1e-4 * max(1, abs(other)))
+
+
+def report(title: str, records: list[Record]) -> None:
+    table = {(r.method, r.problem): r for r in records}
+    names = sorted({r.problem for r in records})
+    least = {p: np.fmin.reduce([table[s, p].fun for s in SOLVERS]) for p in names}
+    rows = []
+    for solver in SOLVERS:
+        pairs = [(table[solver, p], table[REFERENCE, p]) for p in names]
+        ratios = [a.nfev / b.nfev for a, b in pairs if a.solved and b.solved]
+        higher = sum(is_higher(a.fun, b.fun) for a, b in pairs)
+        lower = sum(is_higher(b.fun, a.fun) for a, b in pairs)
+        rows.append(
+            [
+                solver,
+                sum(a.solved for a, _ in pairs),
+                f"{np.exp(np.mean(np.log(ratios))):.2f}",
+                sum(is_higher(a.fun, least[a.problem]) for a, _ in pairs),
+                f"{higher} / {lower}",
+            ]
+        )
+    header = ["Solver", "Solved", "Evaluations", "f above the best", "f above / below SciPy BFGS"]
+    print_table(f"{title}: {len(names)} problems", header, rows)
+    print("\nauto fails on", ", ".join(p for p in names if not table["auto", p].solved) or "none")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--max-n", type=int, default=1000)
+    parser.add_argument("--workers", type=int, default=1, help="processes; more disturb the times")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="a run resumes from here")
+    options = parser.parse_args()
+    print_setting()
+    path = options.out / "cutest.csv"
+    records = read_csv(path) if path.exists() else []
+    done = {(r.method, r.problem) for r in records if r.start == 1}
+    records = [r for r in records if (r.method, r.problem) in done]
+    jobs = {
+        name: [solver for solver in SOLVERS if (solver, name) not in done]
+        for name, problem in catalog().items()
+        if jax.eval_shape(partial(getattr, problem, "y0")).size <= options.max_n
+    }
+    jobs = {name: solvers for name, solvers in jobs.items() if solvers}
+    with (
+        writing(path, records) as write,
+        ProcessPoolExecutor(options.workers, get_context("spawn")) as pool,
+    ):
+        for found in pool.map(run_problem, jobs, jobs.values()):
+            records += found
+            for record in found:
+                write(record)
+    for largest in sorted({min(200, options.max_n), options.max_n}):
+        for start, kind in enumerate(("standard", "perturbed")):
+            chosen = [r for r in records if r.n <= largest and r.start == start]
+            report(f"n <= {largest}, {kind} starts", chosen)
+    chosen = [r for r in records if r.n <= options.max_n and r.start == 0]
+    plot_profiles(chosen, path.with_suffix(".png"))
+
+
+if __name__ == "__main__":
+    main()

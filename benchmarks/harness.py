@@ -1,0 +1,57 @@
+"""Timing, time limits and tables, for all benchmarks."""
+
+import multiprocessing
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+
+from jaxqn.bench import machine
+
+
+def seconds_of(run: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return time.perf_counter() - began, result
+
+
+def race(runs: Sequence[Callable[[], Any]], rounds: int = 7) -> list[float]:
+    """Median seconds after a warm-up. The runs take turns, so that noise hits them alike."""
+    times = [[seconds_of(run)[0] for run in runs] for _ in range(rounds + 1)]
+    return [statistics.median(column) for column in zip(*times[1:], strict=True)]
+
+
+class Worker:
+    """A process to run functions in, since a running XLA program cannot be interrupted."""
+
+    def __init__(self, warm_up: Callable[[], Any]) -> None:
+        self._warm_up = warm_up
+        self._pool: Any = None
+
+    def call(self, limit: float | None, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(*args)`, or None if it takes over `limit` seconds."""
+        if self._pool is None:
+            self._pool = multiprocessing.get_context("spawn").Pool(1)
+            self._pool.apply(self._warm_up)
+        try:
+            return self._pool.apply_async(function, args).get(limit)
+        except multiprocessing.TimeoutError:
+            self.close()
+            return None
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.terminate()
+        self._pool = None
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print(f"\n{title}\n\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def print_setting() -> None:
+    print(machine.hardware(jax.devices()[0]), machine.versions(), sep="; ", flush=True)

@@ -1,0 +1,94 @@
+"""The peers, each as a function from one start to (x, iterations, evaluations)."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.optimize
+import numpy as np
+import optax
+import optimistix
+import scipy.optimize
+from jax import Array
+
+Objective = Callable[..., Array]
+
+
+def _optimistix(solver: Any, fun: Objective, x0: Array, args: Any, tol: Any, maxiter: int) -> Any:
+    # Its steps are evaluations, line search included, so it gets several for each iteration.
+    solution = optimistix.minimise(
+        lambda x, args: fun(x, *args),
+        solver(rtol=tol, atol=tol),
+        x0,
+        args,
+        max_steps=4 * maxiter,
+        throw=False,
+    )
+    return solution.value, solution.state.num_accepted_steps, solution.stats["num_steps"]
+
+
+def _optax(fun: Objective, x0: Array, args: Any, tol: Any, maxiter: int) -> Any:
+    def value_fn(x: Array) -> Array:
+        return fun(x, *args)
+
+    solver, get = optax.lbfgs(), optax.tree.get
+
+    def step(carry: Any) -> Any:
+        x, state, nfev = carry
+        value, grad = optax.value_and_grad_from_state(value_fn)(x, state=state)
+        updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=value_fn)
+        return x + updates, state, nfev + get(state, "num_linesearch_steps")
+
+    def running(carry: Any) -> Array:
+        nit, norm = get(carry[1], "count"), jnp.linalg.norm(get(carry[1], "grad"))
+        return (nit == 0) | ((nit < maxiter) & (norm > tol))
+
+    x, state, nfev = jax.lax.while_loop(running, step, (x0, solver.init(x0), 1))
+    return x, get(state, "count"), nfev
+
+
+def _jax_scipy(fun: Objective, x0: Array, args: Any, tol: Any, maxiter: int) -> Any:
+    options = {"gtol": tol, "norm": 2, "maxiter": maxiter}
+    result = jax.scipy.optimize.minimize(fun, x0, tuple(args), method="BFGS", options=options)
+    return result.x, result.nit, result.nfev
+
+
+JAX_PEERS: dict[str, Callable[..., Any]] = {
+    "Optimistix BFGS": partial(_optimistix, optimistix.BFGS),
+    "Optimistix L-BFGS": partial(_optimistix, optimistix.LBFGS),
+    "Optax L-BFGS": _optax,
+    "jax.scipy BFGS": _jax_scipy,
+}
+SCIPY_PEERS = ("SciPy BFGS", "SciPy L-BFGS-B")
+
+
+def solve_with_scipy(
+    name: str, value_and_grad: Callable[..., Any], x0: Any, args: Any, tol: float, maxiter: int
+) -> Any:
+    """SciPy gets the same compiled value and gradient as the others."""
+
+    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = value_and_grad(x, *args)
+        return float(value), np.array(gradient)
+
+    method = name.removeprefix("SciPy ")
+    options = {"norm": 2} if method == "BFGS" else {"ftol": 0, "maxfun": 100 * maxiter}
+    result = scipy.optimize.minimize(
+        evaluate,
+        np.asarray(x0),
+        jac=True,
+        method=method,
+        options={"gtol": tol, "maxiter": maxiter, **options},
+    )
+    return result.x, result.nit, result.nfev
+
+
+def tolerances(name: str, gtol: float) -> list[float]:
+    """The settings that may meet |g| <= gtol, loosest first. Most test exactly that."""
+    if name.startswith("Optimistix"):  # it tests the changes of x and f
+        return [10.0**-power for power in range(4, 15)]
+    if name == "SciPy L-BFGS-B":  # it tests the largest entry of g
+        return [gtol, gtol / 3, gtol / 10, gtol / 32]
+    return [gtol]

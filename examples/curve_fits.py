@@ -1,0 +1,40 @@
+"""Fit a decay curve to each of 10,000 data sets, with standard errors."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+import jaxqn
+
+jax.config.update("jax_enable_x64", True)
+SETS, NOISE = 10_000, 0.05
+times = jnp.linspace(0, 4, 40)
+
+
+def curve(params: Array) -> Array:
+    amplitude, rate, offset = params
+    return amplitude * jnp.exp(-rate * times) + offset
+
+
+def negative_log_likelihood(params: Array, data: Array) -> Array:
+    return 0.5 * jnp.sum(((curve(params) - data) / NOISE) ** 2)
+
+
+def standard_errors(params: Array, data: Array) -> Array:
+    # The true Hessian: a quasi-Newton estimate is too rough for error bars.
+    covariance = jnp.linalg.inv(jax.hessian(negative_log_likelihood)(params, data))
+    return jnp.sqrt(jnp.diag(covariance))
+
+
+truth_key, noise_key = jax.random.split(jax.random.key(0))
+truth = jax.random.uniform(truth_key, (SETS, 3), minval=1, maxval=2)
+data = jax.vmap(curve)(truth) + NOISE * jax.random.normal(noise_key, (SETS, len(times)))
+
+fits = jaxqn.minimize_batch(negative_log_likelihood, jnp.ones((SETS, 3)), (data,), args_axes=(0,))
+errors = jax.jit(jax.vmap(standard_errors))(fits.x, data)
+
+print(f"Converged: {fits.success.sum()} of {SETS}")
+for i, name in enumerate(("amplitude", "rate", "offset")):
+    print(f"First set, {name}: {fits.x[0, i]:.3f} +- {errors[0, i]:.3f} (truth {truth[0, i]:.3f})")
+covered = jnp.mean(jnp.abs(fits.x - truth) <= 1.96 * errors)
+print(f"Truth within the 95% interval: {covered:.1%}")

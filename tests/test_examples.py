@@ -1,0 +1,65 @@
+"""Each example runs as a user would run it, and its output is checked."""
+
+import re
+import socket
+
+import numpy as np
+from helpers import ROOT, himmelblau, output_of, start_python
+from numpy.testing import assert_allclose
+
+from jaxqn import minimize_batch
+
+
+def run(name, cwd):
+    return output_of(start_python(ROOT / "examples" / name, cwd=cwd))
+
+
+def numbers(pattern, text):
+    return [float(found) for found in re.findall(pattern + r" ([-+.e\d]+)", text)]
+
+
+def test_lennard_jones(tmp_path):
+    out = run("lennard_jones.py", tmp_path)
+    assert numbers("Lowest energy:", out) == [-44.326801]
+    assert numbers("Converged: +", out)[0] >= 2040
+
+
+def test_custom_beta(tmp_path):
+    assert "| hager-zhang | 8 of 8" in run("custom_beta.py", tmp_path)
+    assert (tmp_path / "custom_beta.png").stat().st_size > 10_000
+
+
+def test_solve_as_layer(tmp_path):
+    errors = numbers("error", run("solve_as_layer.py", tmp_path))
+    assert errors[-1] < 0.4 * errors[0]
+
+
+def test_curve_fits(tmp_path):
+    out = run("curve_fits.py", tmp_path)
+    assert "Converged: 10000 of 10000" in out
+    assert 94 < numbers("interval:", out)[0] < 96
+
+
+def test_physics_informed(tmp_path):
+    adam, broyden = numbers("error", run("physics_informed.py", tmp_path))
+    assert broyden < 1e-3 * adam
+
+
+def test_basins(tmp_path):
+    assert "4 distinct minima" in run("basins.py", tmp_path)
+    assert (tmp_path / "basins.png").stat().st_size > 10_000
+
+
+def test_two_processes_give_one_devices_results(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    command = ROOT / "examples/distributed.py", "--coordinator", address, "--save", "found.npz"
+    processes = [start_python(*command, "--process", i, cwd=tmp_path) for i in (0, 1)]
+    try:
+        outputs = [output_of(process) for process in processes]
+    finally:
+        processes[1].kill()
+    assert "on 2 processes" in outputs[0]
+    with np.load(tmp_path / "found.npz") as found:
+        assert_allclose(found["x"], minimize_batch(himmelblau, found["starts"]).x, atol=1e-9)
