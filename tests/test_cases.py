@@ -176,6 +176,29 @@ def test_lennard_jones_in_float32():
     assert_allclose(result.fun.min(), -44.326801, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("fun", "answer"),
+    [
+        (lambda x: jnp.sum(jnp.arange(1, 6, dtype=x.dtype) * (x * x - 6 * x + 9)), 3),
+        (lambda x: 1e8 * jnp.sum(jnp.exp(x) - x - 1), 0),
+    ],
+)
+def test_f_is_a_small_difference_of_large_terms(fun, answer):
+    result = minimize_batch(fun, uniform(500, 5, np.float32))
+    assert result.success.mean() >= 0.99
+    assert_allclose(result.x[result.success], answer, atol=1e-4)
+
+
+@both_dtypes
+def test_a_jump_in_f_is_not_taken_for_rounding_error(dtype):
+    def fun(x):
+        return jnp.sum(x**2) + jnp.where(x[0] < 1, 2, 0).astype(x.dtype)
+
+    result = minimize_batch(fun, np.linspace(1.1, 1.3, 20, dtype=dtype)[:, None])
+    assert_allclose(result.x, 1, atol=1e-4)
+    assert (result.status == Status.STALLED).all()
+
+
 def test_a_tiny_objective_from_a_far_start():
     result = minimize_batch(
         affine_rosenbrock, 100 * uniform(300, 2), (np.float64(1e-8), np.float64(0))

@@ -52,7 +52,7 @@ class Loop:
             point=point,
             d=point.g,
             slope=zero,
-            search=Search(point, zero, zero, search_state, count, count, jnp.int32(SEARCHING)),
+            search=Search(point, zero, zero, search_state, count, count, jnp.int32(SEARCHING), zero),
             hessian=hessian,
             Hg=point.g,
             rescale=jnp.bool_(False),
@@ -122,8 +122,16 @@ class Loop:
             (first & ~finite, Status.NON_FINITE),
             (last, self.stopping.after_probe(trial.f, slope, state.slope, inputs.gtol is None)),
         )
+        change = jnp.abs(trial.f - state.point.f)
         search = Search(
-            best, best_step, verdict.next_step, verdict.state, trial.number, search.nfev + 1, phase
+            best=best,
+            best_step=best_step,
+            step=verdict.next_step,
+            state=verdict.state,
+            trials=trial.number,
+            nfev=search.nfev + 1,
+            phase=phase,
+            change=jnp.where(change > 0, change, search.change),
         )
         return state._replace(search=search, status=status)
 
@@ -137,7 +145,7 @@ class Loop:
         first = search.nfev == 1
         nit = state.nit + (move.step > 0).astype(jnp.int32)
         norm = stopping.gradient_norm(move.new.g)
-        progress = stopping.record(state.progress, move, norm, first)
+        progress = stopping.record(state.progress, move, norm, search)
         failed = (search.phase == FAILED) | stopping.is_idle(progress, nit)
         stuck = ~first & (failed | ~((slope < 0) & lax.is_finite(slope)))
         setbacks = progress.setbacks + 1 if self.method.restart else PROBE
@@ -195,7 +203,7 @@ class Loop:
         state = state._replace(d=d, slope=slope)
         step, search_state = self.method.line_search.start(self._line(state), guess)
         zero, nfev = jnp.zeros_like(step), state.search.nfev
-        search = Search(state.point, zero, step, search_state, jnp.int32(0), nfev, phase)
+        search = Search(state.point, zero, step, search_state, jnp.int32(0), nfev, phase, zero)
         return state._replace(search=search)
 
     def is_active(self, state: State, inputs: Inputs) -> Array:
@@ -219,7 +227,8 @@ class Loop:
         )
 
     def _line(self, state: State) -> Line:
-        return Line(state.point.f, state.slope, self.stopping.noise(state.point.f))
+        f = state.point.f
+        return Line(f, state.slope, jnp.maximum(self.stopping.noise(f), state.progress.jitter))
 
 
 def _search_ended(state: State) -> Array:

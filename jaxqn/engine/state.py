@@ -35,6 +35,8 @@ class Search(NamedTuple):
     trials: Array
     nfev: Array
     phase: Array
+    change: Array
+    """The latest trial's |f - f(0)| that was not zero. A failed search ends on rounding error."""
 
 
 class Progress(NamedTuple):
@@ -45,8 +47,10 @@ class Progress(NamedTuple):
     first_g: Array
     curvature: Array
     """s.y / s.s of the latest step."""
+    jitter: Array
+    """The rounding error in f that a failed search has revealed."""
     near: Array
-    """Consecutive steps whose curvature puts the minimum within the tolerance."""
+    """New lows of |g| while the curvature has put the minimum within the tolerance."""
     idle: Array
     setbacks: Array
     """Failed searches since the last progress."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.engine.state import Progress
+from jaxqn.engine.state import FAILED, Progress, Search
 from jaxqn.methods.algebra import dot, largest, length
 from jaxqn.methods.parts import Move, Point
 from jaxqn.status import Status
@@ -16,6 +16,7 @@ from jaxqn.status import Status
 PROBE = np.int32(3)
 PROBE_ULPS, FLOOR_ULPS = 1024, 16
 # Steps that fall into a narrow valley see only the curvature of its walls, so one is not enough.
+# Only steps that lower |g| count, because on the valley's floor it stops falling.
 NEAR_STEPS = 4
 
 
@@ -42,9 +43,9 @@ class Stopping:
     def tolerance(self) -> float:
         return 1e-6 if self.eps < 1e-10 else 1e-4
 
-    def noise(self, f: Array) -> Array:
-        """The change in f that may be rounding error alone; a least-squares fit cancels much."""
-        return max(self.eps**0.75, 4e-10) * jnp.abs(f)
+    def noise(self, size: Array) -> Array:
+        """What may be rounding error in a value of this size; a least-squares fit cancels much."""
+        return max(self.eps**0.75, 4e-10) * jnp.abs(size)
 
     def gradient_norm(self, g: Array) -> Array:
         if self.norm == np.inf:
@@ -58,25 +59,34 @@ class Stopping:
 
     def begin(self, like: Array) -> Progress:
         zero, count = jnp.zeros((), like.dtype), jnp.int32(0)
-        return Progress(zero + jnp.inf, zero + jnp.inf, zero, zero, count, count, count)
+        # Until a step measures the curvature, assume an ordinary one, too low to pass the test.
+        curvature, inf = zero + 0.5, zero + jnp.inf
+        return Progress(inf, inf, zero, curvature, zero, count, count, count)
 
     def is_tiny(self, move: Move) -> Array:
         """Whether the move is so short that y may be mostly rounding error."""
         return dot(move.s, move.s) <= self.eps * dot(move.new.x, move.new.x)
 
-    def record(self, progress: Progress, move: Move, norm: Array, first: Array) -> Progress:
+    def record(self, progress: Progress, move: Move, norm: Array, search: Search) -> Progress:
         """Progress is a new least value of f or, since f may stop resolving, of |g|."""
         improved = (move.new.f < progress.least_f) | (norm < progress.least_g)
         idle = progress.idle + jnp.where(self.is_tiny(move), np.int32(8), np.int32(1))
         curvature = dot(move.s, move.y) / dot(move.s, move.s)
+        size = jnp.maximum(1, length(move.new.x))
         # |g| / curvature estimates the distance to the minimum.
-        near = norm <= self.tolerance * curvature * jnp.maximum(1, length(move.new.x))
+        near = norm <= self.tolerance * curvature * size
+        curvature = jnp.where(curvature > 0, curvature, 0)
+        curvature = jnp.where(move.step > 0, curvature, progress.curvature)
+        # Where f is a small difference of large terms, |f| understates its error. The terms of
+        # a parabola bound the estimate, so that a jump in f is not taken for rounding.
+        jitter = jnp.where(search.phase == FAILED, 4 * search.change, progress.jitter)
         return Progress(
             least_f=jnp.where(move.new.f < progress.least_f, move.new.f, progress.least_f),
             least_g=jnp.where(norm < progress.least_g, norm, progress.least_g),
-            first_g=jnp.where(first, norm, progress.first_g),
-            curvature=jnp.where(curvature > 0, curvature, 0),
-            near=jnp.where(near, progress.near + 1, 0),
+            first_g=jnp.where(search.nfev == 1, norm, progress.first_g),
+            curvature=curvature,
+            jitter=jnp.minimum(jitter, self.noise(curvature * size**2)),
+            near=jnp.where(near, progress.near + (norm < progress.least_g).astype(jnp.int32), 0),
             idle=jnp.where(improved, 0, idle),
             setbacks=jnp.where(improved, 0, progress.setbacks),
         )
@@ -103,8 +113,9 @@ class Stopping:
         A coordinate near zero may be tiny by nature, or may carry rounding from terms of
         size 1. The second is assumed only once the gradient has lost all its digits.
         """
-        spent = 256 * self.eps * progress.first_g * unit >= 1
-        size = jnp.maximum(jnp.abs(point.x), spent.astype(unit.dtype))
+        size = jnp.abs(point.x)
+        spent = largest(point.g * jnp.maximum(size, 1)) <= 256 * self.eps * progress.first_g
+        size = jnp.maximum(size, spent.astype(unit.dtype))
         return -PROBE_ULPS * self.eps * size * (unit * point.g)
 
     def after_probe(self, f: Array, slope: Array, first_slope: Array, default_test: bool) -> Array:
