@@ -63,16 +63,19 @@ def yuan(out: Path) -> None:
     for problem in problems.suite("yuan"):
         for gtol, printed in zip((1e-8, 1e-12), YUAN_TABLE_2[problem.name], strict=True):
             row = [problem.name, f"{gtol:g}"]
-            for method, theirs in zip(
-                [*(as_published(update, m.QuasiNewton(), search) for update in updates), "auto"],
-                [*([counts] for counts in printed), []],
-                strict=True,
-            ):
-                result = jaxqn.minimize(problem.fun, problem.x0, method=method, gtol=gtol)
-                row += [*theirs, f"{result.nit}/{result.nfev}" + "*" * (not result.success)]
-            rows.append(row)
+            for update, theirs in zip(updates, printed, strict=True):
+                row += [
+                    theirs,
+                    counts(problem, as_published(update, m.QuasiNewton(), search), gtol),
+                ]
+            rows.append([*row, counts(problem, "auto", gtol)])
     header = ["Problem", "gtol", "BFGS, printed", "ours", "Modified, printed", "ours", "auto"]
     print_table("Yuan, Table 2: iterations/evaluations (* failed)", header, rows)
+
+
+def counts(problem: problems.Problem, method: str | Method, gtol: float) -> str:
+    result = jaxqn.minimize(problem.fun, problem.x0, method=method, gtol=gtol)
+    return f"{result.nit}/{result.nfev}" + "*" * (not result.success)
 
 
 def mbfgs(out: Path) -> None:

@@ -18,7 +18,7 @@ Objective = Callable[..., Array]
 
 def _optimistix(solver: Any, fun: Objective, x0: Array, args: Any, tol: Any, maxiter: int) -> Any:
     # Its steps are evaluations, line search included, so it gets several for each iteration.
-    solution = optimistix.minimise(
+    solution: Any = optimistix.minimise(
         lambda x, args: fun(x, *args),
         solver(rtol=tol, atol=tol),
         x0,

@@ -62,7 +62,8 @@ def main() -> None:
     except ValueError as error:
         parser.error(str(error))
     jax.config.update("jax_enable_x64", True)
-    hardware, rows, rate = machine.hardware(device), [], {}
+    hardware, rows = machine.hardware(device), []
+    rate: dict[int, float] = {}
     setting = {"dtype": options.dtype, "method": options.method, "hardware": hardware}
     with options.csv.open("w", newline="", buffering=1) as file, jax.default_device(device):
         for n, count in product(options.dimensions, sorted(options.starts)):

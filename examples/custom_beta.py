@@ -1,6 +1,7 @@
 """Define a conjugate-gradient coefficient, and profile it against the built-in ones."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqn import Method, bench, problems
@@ -22,7 +23,7 @@ methods = {
 # Wood's function from eight starts. A suite's name, such as "yuan", works here too.
 wood = problems.get("wood")
 starts = [scale * wood.x0 for scale in (-10, -1, 0.1, 0.5, 1, 2, 10, 100)]
-records = bench.run(methods, [problems.Problem("wood", wood.fun, jnp.array(starts))])
+records = bench.run(methods, [problems.Problem("wood", wood.fun, np.array(starts))])
 print(bench.summary(records))
 bench.plot_profiles(records, "custom_beta.png")
 print("Profiles: custom_beta.png")

@@ -66,7 +66,7 @@ def split(call: Call, axes: Sequence[int | None] | None, traced_scalars: tuple[t
     Python scalars of the types `traced_scalars` count as arrays.
     """
     leaves, structure = jax.tree.flatten(call)
-    x0_count = structure.children()[0].num_leaves
+    x0_count = len(jax.tree.leaves(call.x0))
     leaf_axes = dict(enumerate([0] * x0_count + list(axes))) if axes is not None else {}
     slots: list[Slot | Fixed] = []
     variables, data, is_batched = [], [], []
@@ -99,6 +99,7 @@ def argument_axes(args: tuple[Any, ...], args_axes: Any) -> list[int | None]:
         args_axes = (args_axes,) * len(args)
     axes: list[int | None] = []
     for position, (prefix, argument) in enumerate(zip(args_axes, args, strict=True)):
+        structure: Any
         entries, structure = jax.tree.flatten(prefix, is_leaf=lambda entry: entry is None)
         try:
             subtrees = structure.flatten_up_to(argument)

@@ -32,7 +32,7 @@ def run_direct(
         workers = available_cores() if device.platform == "cpu" else 1
         workers = max(1, min(workers, memory_limit() // max(matrices, 1)))
     leaves, structure = jax.tree.flatten(operands)
-    key = structure, tuple(map(jax.typeof, leaves)), device, workers, jax.config.jax_enable_x64
+    key = structure, tuple(map(jax.typeof, leaves)), device, workers, jnp.result_type(float)
     if key not in program.variants:
         program.variants[key] = _compile(program, operands, count, min(workers, count), device)
     if program.variants[key] is None:

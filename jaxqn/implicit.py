@@ -60,7 +60,8 @@ def call_at_solution(fun: Callable[[list[Array]], Any], status: Array, arrays: l
     wrapped = jax.custom_jvp(lambda solved, arrays: fun(arrays))
 
     def jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        return wrapped(*primals), _masked_jvp(fun, *primals, tangents[1])[1]
+        solved, arrays = primals
+        return wrapped(solved, arrays), _masked_jvp(fun, solved, arrays, tangents[1])[1]
 
     wrapped.defjvp(jvp, symbolic_zeros=True)
     return wrapped(_is_minimum(status), arrays)

@@ -89,7 +89,7 @@ def without_closure(
 
     def pure(arrays: list[Any]) -> Any:
         outputs = jax.core.eval_jaxpr(program.jaxpr, arrays[:captured], *arrays[captured:])
-        return jax.tree.structure(like).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(like), outputs)
 
     return pure, [jnp.asarray(array) for array in (*program.consts, *arrays)]
 

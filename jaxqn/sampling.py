@@ -34,7 +34,7 @@ def sample_box(box: Any, count: Any, key: Any, sampling: str) -> Any:
         unit = jax.random.uniform(key, (count, layout.size), layout.dtype)
     else:
         unit = jnp.asarray(_sobol(key, count, layout.size), layout.dtype)
-    return structure.unflatten(layout.unflatten(low[None] + unit * (high - low)[None]))
+    return jax.tree.unflatten(structure, layout.unflatten(low[None] + unit * (high - low)[None]))
 
 
 def _sobol(key: Any, count: int, n: int) -> np.ndarray:

@@ -140,7 +140,10 @@ def test_large_constants_under_the_users_jit():
 
 def test_every_listed_operation_compiles_in_a_kernel_and_over_lanes():
     def everything(x, y):
-        unary = "abs atan ceil cos erf exp exp2 expm1 floor log log1p logistic neg round rsqrt sign sin sqrt square stop_gradient tan tanh"
+        unary = (
+            "abs atan ceil cos erf exp exp2 expm1 floor log log1p logistic neg round rsqrt sign "
+            "sin sqrt square stop_gradient tan tanh"
+        )
         values = [getattr(jax.lax, name)(x) for name in unary.split()]
         values += [getattr(jax.lax, name)(x, y) for name in ("atan2", "max", "min", "pow", "rem")]
         values += [jax.lax.clamp(0.6, x, 0.8), jnp.where((x < y) ^ (x >= 0.7), x, y), x[::-1], x**3]

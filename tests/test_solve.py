@@ -160,7 +160,11 @@ def never_called(x):
 @pytest.mark.parametrize(
     ("call", "error", "words"),
     [
-        (lambda: minimize(never_called, START, method="newton"), ValueError, "method 'newton'.*bfgs"),
+        (
+            lambda: minimize(never_called, START, method="newton"),
+            ValueError,
+            "method 'newton'.*bfgs",
+        ),
         (lambda: minimize(never_called, START, tolerance=1), TypeError, "tolerance"),
         (lambda: minimize_batch(never_called, [START], max_iter=1), TypeError, "max_iter.*maxiter"),
         (lambda: minimize(never_called, START, gtol=-1), ValueError, "gtol"),
@@ -172,7 +176,11 @@ def never_called(x):
         (lambda: minimize(never_called, START, jac="2-point"), ValueError, "jac"),
         (lambda: minimize(never_called, START, hess_inv0=-1), ValueError, "hess_inv0"),
         (lambda: minimize(rosenbrock, START, hess_inv0=np.eye(3)), ValueError, "2 x 2"),
-        (lambda: minimize(rosenbrock, START, hess_inv0=np.eye(2), method="lbfgs"), ValueError, "dense"),
+        (
+            lambda: minimize(rosenbrock, START, hess_inv0=np.eye(2), method="lbfgs"),
+            ValueError,
+            "dense",
+        ),
         (lambda: minimize(never_called, START.astype(np.float16)), TypeError, "half precision"),
         (lambda: minimize(never_called, START.astype(jnp.bfloat16)), TypeError, "half precision"),
         (lambda: minimize(never_called, []), ValueError, "x0 is empty"),
@@ -183,17 +191,33 @@ def never_called(x):
         (lambda: minimize(rosenbrock, START, has_aux=True), TypeError, "has_aux"),
         (lambda: minimize(lambda x: x[0] * 1j, START), TypeError, "real"),
         (lambda: minimize(rosenbrock, START, jac=lambda x: x[:1]), ValueError, "jac must"),
-        (lambda: minimize(never_called, np.zeros(10**6), method="bfgs"), ValueError, "8,000.0 GB.*lbfgs"),
+        (
+            lambda: minimize(never_called, np.zeros(10**6), method="bfgs"),
+            ValueError,
+            "8,000.0 GB.*lbfgs",
+        ),
         (lambda: minimize_batch(never_called, 1.0), ValueError, "leading axis"),
         (lambda: minimize_batch(never_called, (np.ones(2), np.ones(3))), ValueError, r"\[2, 3\]"),
-        (lambda: minimize_batch(bowl, np.ones((3, 2)), (np.ones((4, 2)),), args_axes=0), ValueError, "3 starts.*4"),
-        (lambda: minimize_batch(bowl, np.ones((3, 2)), (START,), args_axes=(0, 0)), ValueError, "args_axes"),
-        (lambda: minimize_batch(bowl, np.ones((3, 2)), (1.0,), args_axes=0), ValueError, "args_axes"),
+        (
+            lambda: minimize_batch(bowl, np.ones((3, 2)), (np.ones((4, 2)),), args_axes=0),
+            ValueError,
+            "3 starts.*4",
+        ),
+        (
+            lambda: minimize_batch(bowl, np.ones((3, 2)), (START,), args_axes=(0, 0)),
+            ValueError,
+            "args_axes",
+        ),
+        (
+            lambda: minimize_batch(bowl, np.ones((3, 2)), (1.0,), args_axes=0),
+            ValueError,
+            "args_axes",
+        ),
         (lambda: Method(update=methods.BFGS), TypeError, "update"),
         (lambda: methods.Wolfe(c1=0.5, c2=0.1), ValueError, "c2"),
         (lambda: methods.ConjugateGradient("xy"), ValueError, "beta"),
     ],
-)  # fmt: skip
+)
 def test_wrong_calls(call, error, words):
     with compilations() as events, pytest.raises(error, match=words):
         call()

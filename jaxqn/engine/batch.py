@@ -51,7 +51,9 @@ class Batch:
         rows = iter(own)
         leaves, structure = jax.tree.flatten(self.inputs)
         pairs = zip(leaves, self.axes, strict=True)
-        return structure.unflatten([next(rows) if any(axes) else leaf for leaf, axes in pairs])
+        return jax.tree.unflatten(
+            structure, [next(rows) if any(axes) else leaf for leaf, axes in pairs]
+        )
 
     def row(self, index: Array) -> Inputs:
         return self.join(self.own(index))
@@ -65,13 +67,13 @@ class Batch:
 
 
 class Span(NamedTuple):
-    """Starts `first` to `first + count`, whose outcomes go in buffers of `capacity` rows.
+    """Starts `first` to `first + length`, whose outcomes go in buffers of `capacity` rows.
 
     Only the capacity is static, so spans of any length share one compiled program.
     """
 
     first: Array
-    count: Array
+    length: Array
     capacity: int
 
 

@@ -44,7 +44,9 @@ def as_kernel(fun: Callable[[], T]) -> tuple[Callable[[], T], Callable[[], T] | 
     program, like = jax.make_jaxpr(fun, return_shape=True)()
 
     def plain(operands: list[Array] = program.consts) -> T:
-        return jax.tree.structure(like).unflatten(jax.core.eval_jaxpr(program.jaxpr, operands))
+        return jax.tree.unflatten(
+            jax.tree.structure(like), jax.core.eval_jaxpr(program.jaxpr, operands)
+        )
 
     def kernel() -> T:
         # XLA aborts on a kernel with an unused operand, and may make one by simplifying.
@@ -99,7 +101,7 @@ def subprograms(eqn: JaxprEqn) -> Iterator[Any]:
 
 def _is_safe(eqn: JaxprEqn) -> bool:
     name = eqn.primitive.name
-    operands = [variable.aval for variable in (*eqn.invars, *eqn.outvars)]
+    operands: list[Any] = [variable.aval for variable in (*eqn.invars, *eqn.outvars)]
     if any(str(getattr(operand, "dtype", None)) not in _DTYPES for operand in operands):
         return False
     if name in _REDUCTIONS:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Literal
 
 from jaxqn.engine.kernel import CALLS, ELEMENTWISE, materialize, subprograms
 
@@ -47,7 +47,9 @@ def over_lanes(fun: Callable[..., Any], *args: Any) -> Any:
     program, like = jax.make_jaxpr(fun, return_shape=True)(*one_lane)
     results = _replay(program, [Value(leaf, True) for leaf in leaves], lanes)
     pairs = zip(results, jax.tree.leaves(like), strict=True)
-    return jax.tree.structure(like).unflatten([v.spread(a.shape, lanes) for v, a in pairs])
+    return jax.tree.unflatten(
+        jax.tree.structure(like), [v.spread(a.shape, lanes) for v, a in pairs]
+    )
 
 
 def _replay(program: Any, args: list[Value], lanes: int) -> list[Value]:
@@ -71,7 +73,7 @@ def _replay(program: Any, args: list[Value], lanes: int) -> list[Value]:
     return read(jaxpr.outvars)
 
 
-def _apply(eqn: JaxprEqn, args: list[Value], lanes: int) -> list[Value]:
+def _apply(eqn: Any, args: list[Value], lanes: int) -> list[Value]:
     name = eqn.primitive.name
     if name in CALLS:
         return _replay(next(subprograms(eqn)), args, lanes)
@@ -100,7 +102,7 @@ def _apply(eqn: JaxprEqn, args: list[Value], lanes: int) -> list[Value]:
     return [Value(result, True) for result in results]
 
 
-def _dot(eqn: JaxprEqn, args: list[Value], lanes: int) -> Array:
+def _dot(eqn: Any, args: list[Value], lanes: int) -> Array:
     """A product as a sum of elementwise products, which XLA fuses into one vector loop."""
     summed, paired = eqn.params["dimension_numbers"]
     result = eqn.outvars[0].aval

@@ -52,7 +52,9 @@ class Loop:
             point=point,
             d=point.g,
             slope=zero,
-            search=Search(point, zero, zero, search_state, count, count, jnp.int32(SEARCHING), zero),
+            search=Search(
+                point, zero, zero, search_state, count, count, jnp.int32(SEARCHING), zero
+            ),
             hessian=hessian,
             Hg=point.g,
             rescale=jnp.bool_(False),

@@ -39,7 +39,7 @@ def run_pool(task: Task, batch: Batch, span: Span, lanes: int) -> Outcome:
         return task.begin(batch.row(span.first + start))
 
     def store(buffers: Any, wanted: Array, starts: Array, rows: Any, *index: Array) -> Any:
-        target = jnp.where(wanted & (starts < span.count), starts, span.capacity)
+        target = jnp.where(wanted & (starts < span.length), starts, span.capacity)
         return jax.tree.map(lambda b, r: b.at[target, *index].set(r, mode="drop"), buffers, rows)
 
     def record(history: Any, states: State, starts: Array) -> Any:
@@ -55,7 +55,7 @@ def run_pool(task: Task, batch: Batch, span: Span, lanes: int) -> Outcome:
         outcomes = store(pool.outcomes._replace(history=None), ended, pool.starts, outcomes)
         outcomes = outcomes._replace(history=record(history, states, pool.starts))
 
-        ended &= pool.starts < span.count
+        ended &= pool.starts < span.length
         rank = jnp.cumsum(ended, dtype=jnp.int32)
         starts = jnp.where(ended, pool.waiting + rank - 1, pool.starts)
         states = jax.vmap(select)(ended, jax.vmap(load)(starts), states)
@@ -64,4 +64,4 @@ def run_pool(task: Task, batch: Batch, span: Span, lanes: int) -> Outcome:
     starts = jnp.arange(lanes, dtype=jnp.int32)
     empty = task.empty_outcomes(batch.row(span.first), span.capacity)
     pool = Pool(jax.vmap(load)(starts), starts, jnp.int32(lanes), empty)
-    return while_loop(lambda pool: pool.waiting < span.count + lanes, advance, pool).outcomes
+    return while_loop(lambda pool: pool.waiting < span.length + lanes, advance, pool).outcomes

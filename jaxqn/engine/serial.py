@@ -28,4 +28,4 @@ def run_serial(task: Task, batch: Batch, span: Span) -> Outcome:
         return done + 1, put_row(outcomes, done, solve_one(task, batch.row(span.first + done)))
 
     empty = task.empty_outcomes(batch.row(span.first), span.capacity)
-    return while_loop(lambda carry: carry[0] < span.count, solve_next, (jnp.int32(0), empty))[1]
+    return while_loop(lambda carry: carry[0] < span.length, solve_next, (jnp.int32(0), empty))[1]

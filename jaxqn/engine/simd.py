@@ -38,7 +38,7 @@ def run_simd(task: Task, batch: Batch, span: Span, lanes: int) -> Outcome:
     def advance(carry: tuple[State, Array, Feed]) -> tuple[State, Array, Feed]:
         states, ended, feed = carry
         states, ended, outcomes = over_lanes(step, states, ended, feed.own)
-        ended &= feed.starts < span.count
+        ended &= feed.starts < span.length
 
         def next_ended(after: Array) -> Array:
             return jnp.min(jnp.where(ended & (lane_numbers > after), lane_numbers, lanes))
@@ -63,4 +63,4 @@ def run_simd(task: Task, batch: Batch, span: Span, lanes: int) -> Outcome:
     like = jax.eval_shape(loop.load, inputs.x0)
     states = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, lanes), leaf.dtype), like)
     carry = states, jnp.ones(lanes, bool), feed
-    return lax.while_loop(lambda c: c[2].waiting < span.count + lanes, advance, carry)[2].outcomes
+    return lax.while_loop(lambda c: c[2].waiting < span.length + lanes, advance, carry)[2].outcomes

@@ -52,13 +52,11 @@ def optax_transform(method: str | Method = "auto") -> "optax.GradientTransformat
             require_full_precision(dtype, "params")
 
         def value(x: Array, _: None) -> Array:
-            return jnp.reshape(value_fn(structure.unflatten(layout.unflatten(x))), ()).astype(
-                x.dtype
-            )
+            tree = jax.tree.unflatten(structure, layout.unflatten(x))
+            return jnp.reshape(value_fn(tree), ()).astype(x.dtype)
 
-        return layout, Loop(
-            jax.value_and_grad(value), get(method, layout.size), Stopping(layout.eps)
-        )
+        loop = Loop(jax.value_and_grad(value), get(method, layout.size), Stopping(layout.eps))
+        return layout, loop
 
     def init(params: Any) -> TransformState:
         layout, loop = make_loop(params, None)
@@ -90,8 +88,8 @@ def optax_transform(method: str | Method = "auto") -> "optax.GradientTransformat
         solver = loop.iterate(solver, inputs)._replace(spent=None)
 
         best, structure = solver.search.best, jax.tree.structure(params)
-        new_grad = structure.unflatten(layout.unflatten(best.g))
-        moves = structure.unflatten(layout.unflatten(best.x - x))
+        new_grad = jax.tree.unflatten(structure, layout.unflatten(best.g))
+        moves = jax.tree.unflatten(structure, layout.unflatten(best.x - x))
         return moves, TransformState(state.count + 1, best.f, new_grad, solver)
 
     return optax.GradientTransformationExtraArgs(init, update)
