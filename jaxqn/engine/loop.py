@@ -87,6 +87,10 @@ class Loop:
 
     def iterate(self, state: State, inputs: Inputs) -> State:
         """One whole iteration, with branches, so that a rejected trial never touches H."""
+        return self.restart_if_due(self.descend(state, inputs), inputs)
+
+    def descend(self, state: State, inputs: Inputs) -> State:
+        """A line search and its conclusion."""
 
         def searching(state: State) -> Array:
             return (state.search.phase == SEARCHING) & self.is_active(state, inputs)
@@ -94,8 +98,10 @@ class Loop:
         state = while_loop(
             searching, lambda s: self.probe(s, self.evaluate(s, inputs), inputs), state
         )
-        # These run once or not at all. Unlike lax.cond, a loop updates H in place.
-        state = while_loop(_search_ended, lambda s: self.conclude(s, inputs), state)
+        # This runs once or not at all. Unlike lax.cond, a loop updates H in place.
+        return while_loop(_search_ended, lambda s: self.conclude(s, inputs), state)
+
+    def restart_if_due(self, state: State, inputs: Inputs) -> State:
         return while_loop(_must_restart, lambda s: self.restart(s, inputs), state)
 
     def trial_x(self, state: State) -> Array:

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxqn.engine.batch import Batch, Span, Task, put_row
 from jaxqn.engine.control import while_loop
-from jaxqn.engine.state import History, Inputs, Outcome, State
+from jaxqn.engine.state import RESTARTING, History, Inputs, Outcome, State
 
 
 def solve_one(task: Task, inputs: Inputs) -> Outcome:
@@ -14,9 +14,18 @@ def solve_one(task: Task, inputs: Inputs) -> Outcome:
     def record(state: State, history: History | None) -> tuple[State, History | None]:
         return state, history and put_row(history, *task.entry(state))
 
+    # Restarts get the outer loop, because XLA does part of their work even when none is due.
+    def until_restart(carry: tuple[State, History | None]) -> tuple[State, History | None]:
+        state, history = while_loop(
+            lambda c: loop.is_active(c[0], inputs) & (c[0].search.phase != RESTARTING),
+            lambda c: record(loop.descend(c[0], inputs), c[1]),
+            carry,
+        )
+        return loop.restart_if_due(state, inputs), history
+
     state, history = while_loop(
         lambda carry: loop.is_active(carry[0], inputs),
-        lambda carry: record(loop.iterate(carry[0], inputs), carry[1]),
+        until_restart,
         record(task.begin(inputs), task.empty_history(inputs.x0)),
     )
     return loop.outcome(state, inputs)._replace(history=history)

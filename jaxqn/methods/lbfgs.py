@@ -20,6 +20,8 @@ class Pairs(NamedTuple):
     """The inverse of R, where R[i, j] = s_i.y_j if pair i is not newer than j, else 0."""
     gamma: Array
     slot: Array
+    here: Array
+    """1 at `slot` and 0 elsewhere. Masks that multiply vectorise; comparisons do not."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class LBFGS:
         _require_scalar(H0)
         m = self.memory
         rows, row = jnp.zeros((m, x.size), x.dtype), jnp.zeros(m, x.dtype)
-        return Pairs(rows, rows, row, jnp.zeros((m, m), x.dtype), H0, jnp.int32(0))
+        return Pairs(rows, rows, row, jnp.zeros((m, m), x.dtype), H0, jnp.int32(0), _one_hot(0, row))
 
     def apply(self, state: Pairs, v: Array) -> Array:
         alpha = dot(state.R_inv, dot(state.S, v))
@@ -58,16 +60,17 @@ class LBFGS:
         S = lax.dynamic_update_index_in_dim(state.S, jnp.where(usable, s, 0), state.slot, 0)
         Y = lax.dynamic_update_index_in_dim(state.Y, jnp.where(usable, y, 0), state.slot, 0)
 
-        here = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
-        R_inv = jnp.where(here[:, None] | here[None, :], 0, state.R_inv)
-        column = jnp.where(usable, jnp.where(here, 1, -dot(R_inv, dot(S, y))) / sy, 0)
+        here, others = state.here, 1 - state.here
+        column = jnp.where(usable, (here - others * dot(state.R_inv, others * dot(S, y))) / sy, 0)
+        slot = jnp.where(state.slot + 1 < self.memory, state.slot + 1, 0)
         state = Pairs(
             S=S,
             Y=Y,
-            sy=jnp.where(here, jnp.where(usable, sy, 0), state.sy),
-            R_inv=jnp.where(here[None, :], column[:, None], R_inv),
+            sy=others * state.sy + here * jnp.where(usable, sy, 0),
+            R_inv=others[:, None] * others[None, :] * state.R_inv + column[:, None] * here[None, :],
             gamma=jnp.where(usable, gamma, state.gamma),
-            slot=jnp.where(state.slot + 1 < self.memory, state.slot + 1, 0),
+            slot=slot,
+            here=_one_hot(slot, here),
         )
         return state, self.apply(state, g)
 
@@ -85,6 +88,10 @@ class NoUpdate:
 
     def update(self, state: Array, move: Move) -> tuple[Array, Array]:
         return state, state * move.new.g
+
+
+def _one_hot(index: Array | int, like: Array) -> Array:
+    return (jnp.arange(like.size, dtype=jnp.int32) == index).astype(like.dtype)
 
 
 def _require_scalar(H0: Array) -> None:
