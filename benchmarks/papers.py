@@ -43,7 +43,7 @@ MBFGS_TABLES = {
 
 
 def yuan(out: Path) -> None:
-    updates = m.BFGS(guarded=False), m.YuanBFGS(guarded=False)
+    updates: tuple[m.Update, ...] = m.BFGS(guarded=False), m.YuanBFGS(guarded=False)
     errors = []
     for update in updates:
         method = Method(update, line_search=m.FixedStep())

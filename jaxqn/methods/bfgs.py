@@ -12,9 +12,9 @@ from jaxqn.methods.parts import Move
 
 def bfgs_correction(secant: Secant, t: Array | float = 1.0, tau: Array | float = 1.0) -> Correction:
     """H+ = (I - s y'/s.y) (H / tau) (I - y s'/s.y) + s s'/(t s.y), as two squares."""
-    s, Hy, sy = secant.s, secant.Hy / tau, secant.sy
+    s, Hy, sy = secant.s, secant.Hy * (1 / tau), secant.sy
     k = 1 / t + secant.yHy / (tau * sy)
-    return Correction(((k / sy, s - Hy / k), (-1 / (k * sy), Hy)), 1 / tau)
+    return Correction(((k / sy, s - Hy * (1 / k)), (-1 / (k * sy), Hy)), 1 / tau)
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,10 @@ class Correction(NamedTuple):
     def to_matrix(self, H: Array) -> Array:
         H = self.scale * H
         for weight, v in self.terms:
-            H += weight * (v[:, None] * v[None, :])
+            # XLA would repeat the work on v for every entry of H, but it stops at a division
+            # by a vector.
+            u = v / jnp.where(v == 0, 1, lax.rsqrt(jnp.abs(weight)))
+            H += jnp.where(weight < 0, -u, u)[:, None] * u[None, :]
         return H
 
     def to_product(self, Hg: Array, g: Array) -> Array:
