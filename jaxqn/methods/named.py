@@ -99,7 +99,8 @@ NAMED: dict[str, Method] = {
 }
 
 NAMES = tuple(NAMED)
-LARGEST_DENSE_AUTO = 200
+# From here on L-BFGS takes about half the time, and solves nearly as much: docs/reliability.md.
+LEAST_LIMITED_AUTO = 100
 _DENSE_AUTO = Method(SelfScaledYuanBFGS())
 
 
@@ -113,7 +114,7 @@ def get(method: str | Method, n: int | None = None) -> Method:
     if name == "auto":
         if n is None:
             raise ValueError("'auto' depends on the dimension: give n")
-        return _DENSE_AUTO if n <= LARGEST_DENSE_AUTO else NAMED["lbfgs"]
+        return _DENSE_AUTO if n < LEAST_LIMITED_AUTO else NAMED["lbfgs"]
     if name not in NAMED:
         raise ValueError(f"unknown method {method!r}: choose from auto, {', '.join(NAMED)}")
     return NAMED[name]
