@@ -22,7 +22,7 @@ from jaxqn.bench import Record, plot_profiles, read_csv
 from jaxqn.bench.records import writing
 
 GTOL, MAXITER = 1e-6, 3000
-OURS = ("auto", "ssbroyden", "bfgs", "lbfgs")
+OURS = ("auto", "ssbroyden", "lbfgs")
 SOLVERS = (*OURS, *SCIPY_PEERS, "Optimistix BFGS", "Optax L-BFGS")
 REFERENCE = "SciPy BFGS"
 # Start 0 is the standard one; start 1 moves each coordinate by about this share of itself.

@@ -36,7 +36,7 @@ class Search(NamedTuple):
     nfev: Array
     phase: Array
     change: Array
-    """The latest trial's |f - f(0)| that was not zero. A failed search ends on rounding error."""
+    """The latest |f - f(0)| that was not zero, or inf. A failed search ends on rounding error."""
 
 
 class Progress(NamedTuple):

@@ -19,7 +19,7 @@ def rise(line: Line, trial: Trial, approximate: bool) -> Array:
         return measured
     trapezoid = 0.5 * trial.step * (line.slope + trial.slope)
     unresolved = (jnp.abs(measured) <= line.noise) & (jnp.abs(trapezoid) <= line.noise)
-    return jnp.where(unresolved | (measured == 0), trapezoid, measured)
+    return jnp.where(unresolved, trapezoid, measured)
 
 
 def require_between(low: float, name: str, value: float, high: float) -> None:
