@@ -27,6 +27,8 @@ SOLVERS = (*OURS, *SCIPY_PEERS, "Optimistix BFGS", "Optax L-BFGS")
 REFERENCE = "SciPy BFGS"
 # Start 0 is the standard one; start 1 moves each coordinate by about this share of itself.
 PERTURBATION = 0.1
+# Larger problems get only the standard start: SciPy's O(n³) update takes minutes on each.
+LARGEST_SMALL = 200
 
 
 @cache
@@ -51,6 +53,10 @@ def solver_for(name: str, fun: Any, evaluate: Any, x0: np.ndarray) -> Callable[.
     return jax.jit(solve).lower(x0, GTOL).compile()
 
 
+def start_count(n: int) -> int:
+    return 2 if n <= LARGEST_SMALL else 1
+
+
 def run_problem(name: str, solvers: list[str]) -> list[Record]:
     warnings.simplefilter("ignore")  # SciPy warns of each overflow
     problem = catalog()[name]
@@ -62,7 +68,7 @@ def run_problem(name: str, solvers: list[str]) -> list[Record]:
     records = []
     for solver in solvers:
         compile_seconds, solve = seconds_of(partial(solver_for, solver, fun, evaluate, x0))
-        for number, start in enumerate(starts):
+        for number, start in enumerate(starts[: start_count(x0.size)]):
             # A peer gets, for each problem, the loosest tolerance at which it passes.
             for tol in tolerances(solver, GTOL):
                 seconds, (x, nit, nfev) = seconds_of(partial(solve, start, tol))
@@ -114,7 +120,7 @@ def main() -> None:
     print_setting()
     path = options.out / "cutest.csv"
     records = read_csv(path) if path.exists() else []
-    done = {(r.method, r.problem) for r in records if r.start == 1}
+    done = {(r.method, r.problem) for r in records if r.start == start_count(r.n) - 1}
     records = [r for r in records if (r.method, r.problem) in done]
     jobs = {
         name: [solver for solver in SOLVERS if (solver, name) not in done]
@@ -130,8 +136,8 @@ def main() -> None:
             records += found
             for record in found:
                 write(record)
-    for largest in sorted({min(200, options.max_n), options.max_n}):
-        for start, kind in enumerate(("standard", "perturbed")):
+    for largest in sorted({min(LARGEST_SMALL, options.max_n), options.max_n}):
+        for start, kind in enumerate(("standard", "perturbed")[: start_count(largest)]):
             chosen = [r for r in records if r.n <= largest and r.start == start]
             report(f"n <= {largest}, {kind} starts", chosen)
     chosen = [r for r in records if r.n <= options.max_n and r.start == 0]
