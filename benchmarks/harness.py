@@ -10,6 +10,8 @@ import jax
 
 from jaxqn.bench import machine
 
+LONG_SECONDS = 5
+
 
 def seconds_of(run: Callable[[], Any]) -> tuple[float, Any]:
     began = time.perf_counter()
@@ -18,9 +20,16 @@ def seconds_of(run: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def race(runs: Sequence[Callable[[], Any]], rounds: int = 7) -> list[float]:
-    """Median seconds after a warm-up. The runs take turns, so that noise hits them alike."""
-    times = [[seconds_of(run)[0] for run in runs] for _ in range(rounds + 1)]
-    return [statistics.median(column) for column in zip(*times[1:], strict=True)]
+    """Median seconds after a warm-up. The runs take turns, so that noise hits them alike.
+
+    A run that takes seconds needs fewer rounds, and drops out after LONG_SECONDS in all.
+    """
+    times: list[list[float]] = [[] for _ in runs]
+    for _ in range(rounds + 1):
+        for run, seconds in zip(runs, times, strict=True):
+            if sum(seconds[1:]) < LONG_SECONDS:
+                seconds.append(seconds_of(run)[0])
+    return [statistics.median(seconds[1:]) for seconds in times]
 
 
 class Worker:

@@ -103,8 +103,10 @@ def score(entry: Entry) -> Score:
     return Score(entry, compile_seconds, seconds * len(work.x0s) / len(xs), share)
 
 
-def final(entries: list[Entry]) -> list[float]:
-    return race([runner(entry) for entry in entries])
+def final(entries: list[Entry | None]) -> list[float]:
+    """The median seconds of each entry, or NaN in place of a missing one."""
+    medians = iter(race([runner(entry) for entry in entries if entry], 11))
+    return [next(medians) if entry else np.nan for entry in entries]
 
 
 def warm_up() -> None:
@@ -155,10 +157,10 @@ def heats(worker: Worker, limit: float, number: int, gradient: bool) -> list[Sco
     return [s for s in scores.values() if s]
 
 
-def fastest(scores: list[Score], *forms: str) -> Entry:
+def fastest(scores: list[Score], *forms: str) -> Entry | None:
     peers = [s for s in scores if s.entry.solver != "jaxqn" and s.entry.form in forms]
     if not peers:
-        raise SystemExit("no peer finished: raise --limit")
+        return None
     return min(peers, key=lambda s: (s.share < LEAST_SHARE, s.run_seconds)).entry
 
 
@@ -185,7 +187,7 @@ def main() -> None:
     parser.add_argument(
         "--workloads", type=int, nargs="+", choices=range(1, 7), default=range(1, 7)
     )
-    parser.add_argument("--limit", type=float, default=20, help="seconds for each try of a peer")
+    parser.add_argument("--limit", type=float, default=10, help="seconds for each try of a peer")
     parser.add_argument("--plot", type=Path, help="where to save a chart")
     options = parser.parse_args()
     print_setting()
@@ -197,8 +199,9 @@ def main() -> None:
         times[workload(number).name] = medians = worker.call(None, final, entries)
         direct, jitted, habit, peer, vmapped = medians
         ratios = peer / direct, vmapped / direct, peer / jitted, habit / jitted
-        label = f"{best.solver}, {best.form}"
-        rows.append([number, f"{1e3 * direct:.0f}", label, *(f"{r:.2f}" for r in ratios)])
+        label = f"{best.solver}, {best.form}" if best else "none within the limit"
+        cells = ["over the limit" if np.isnan(ratio) else f"{ratio:.2f}" for ratio in ratios]
+        rows.append([number, f"{1e3 * direct:.0f}", label, *cells])
     if 6 in options.workloads:
         scores = heats(worker, options.limit, 6, True)
         entries = [
