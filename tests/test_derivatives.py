@@ -143,3 +143,14 @@ def test_complex_and_float32():
         return minimize(lambda z: (z.real - c) ** 2 + (z.imag - 2 * c) ** 2, np.complex64(0)).x.imag
 
     assert_allclose(jax.grad(real_part)(np.float32(1)), 2, rtol=1e-3)
+
+
+def test_an_objective_with_a_custom_vjp():
+    square = jax.custom_vjp(lambda x: x**2)
+    square.defvjp(lambda x: (x**2, x), lambda x, cotangent: (2 * x * cotangent,))
+
+    def solution(c):
+        result = minimize(lambda x: square(x - c) + c**2, 0.0)
+        return result.x, result.fun
+
+    assert_allclose(jax.jacrev(solution)(1.5), (1, 3))

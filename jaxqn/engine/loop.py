@@ -211,7 +211,9 @@ class Loop:
         state = state._replace(d=d, slope=slope)
         step, search_state = self.method.line_search.start(self._line(state), guess)
         zero, nfev = jnp.zeros_like(step), state.search.nfev
-        search = Search(state.point, zero, step, search_state, jnp.int32(0), nfev, phase, zero + jnp.inf)
+        search = Search(
+            state.point, zero, step, search_state, jnp.int32(0), nfev, phase, zero + jnp.inf
+        )
         return state._replace(search=search)
 
     def is_active(self, state: State, inputs: Inputs) -> Array:

@@ -43,7 +43,9 @@ class LBFGS:
         _require_scalar(H0)
         m = self.memory
         rows, row = jnp.zeros((m, x.size), x.dtype), jnp.zeros(m, x.dtype)
-        return Pairs(rows, rows, row, jnp.zeros((m, m), x.dtype), H0, jnp.int32(0), _one_hot(0, row))
+        return Pairs(
+            rows, rows, row, jnp.zeros((m, m), x.dtype), H0, jnp.int32(0), _one_hot(0, row)
+        )
 
     def apply(self, state: Pairs, v: Array) -> Array:
         alpha = dot(state.R_inv, dot(state.S, v))
