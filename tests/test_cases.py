@@ -207,12 +207,19 @@ def test_a_tiny_objective_from_a_far_start():
     assert result.success.all()
 
 
-def test_an_explicit_gtol_out_of_reach_stops_promptly():
-    def fun(x):
-        return rosenbrock(x) + jnp.sum(jnp.sin(x))
+def wavy_rosenbrock(x):
+    return rosenbrock(x) + jnp.sum(jnp.sin(x))
 
+
+def test_an_explicit_gtol_at_the_rounding_error_of_the_gradient_is_met():
+    result = minimize_batch(wavy_rosenbrock, uniform(1000, 6, np.float32), gtol=3e-5)
+    assert result.success.mean() >= 0.995
+
+
+def test_an_explicit_gtol_out_of_reach_stops_promptly():
     starts = uniform(100, 6, np.float32)
-    literal, default = minimize_batch(fun, starts, gtol=1e-12), minimize_batch(fun, starts)
+    literal = minimize_batch(wavy_rosenbrock, starts, gtol=1e-12)
+    default = minimize_batch(wavy_rosenbrock, starts)
     assert (literal.status == Status.PRECISION_LIMIT).all()
     assert "Loosen gtol" in literal.message[0]
     assert np.median(literal.nfev) < 2 * np.median(default.nfev)

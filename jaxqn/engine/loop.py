@@ -118,10 +118,15 @@ class Loop:
         distance = jnp.sum(jnp.abs(point.x - search.best.x))
         finite = lax.is_finite(point.f) & lax.is_finite(slope) & lax.is_finite(distance)
         trial = Trial(search.step, jnp.where(finite, point.f, jnp.nan), slope, search.trials + 1)
-        verdict = self.method.line_search.judge(search.state, self._line(state), trial)
+        line = self._line(state)
+        verdict = self.method.line_search.judge(search.state, line, trial)
 
         first, last = search.nfev == 0, state.progress.setbacks == PROBE
         accept = first | (verdict.accept & finite & (distance > 0))
+        if inputs.gtol is not None and self.method.restart:
+            nudge = self.stopping.may_nudge(state.progress, trial.f, line.noise, inputs.gtol)
+            nudge &= last & (distance > 0)
+            accept, last = accept | nudge, last & ~nudge
         give_up = verdict.give_up | (distance == 0)
         keep = (accept | (trial.f < search.best.f)) & ~last
         best, best_step = select(keep, (point, search.step), (search.best, search.best_step))

@@ -58,7 +58,9 @@ def _retested(loop: Loop, state: State, inputs: Inputs) -> State:
     # A solve that had given up gets a fresh try, and with it a fresh verdict.
     gave_up = ended & (state.progress.setbacks > 0)
     setbacks = jnp.where(gave_up, 0, state.progress.setbacks)
-    state = state._replace(status=status, progress=state.progress._replace(setbacks=setbacks))
+    nudges = jnp.where(gave_up, 0, state.progress.nudges)
+    progress = state.progress._replace(setbacks=setbacks, nudges=nudges)
+    state = state._replace(status=status, progress=progress)
     restart = ~passes & (gave_up | (state.search.phase == RESTARTING))
     return select(restart, loop.restart(state, inputs), state)
 

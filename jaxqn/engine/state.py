@@ -54,6 +54,7 @@ class Progress(NamedTuple):
     idle: Array
     setbacks: Array
     """Failed searches since the last progress."""
+    nudges: Array
 
 
 class State(NamedTuple):

@@ -15,6 +15,10 @@ from jaxqn.status import Status
 # one evaluation, PROBE_ULPS downhill, to learn whether a minimum lies within FLOOR_ULPS.
 PROBE = np.int32(3)
 PROBE_ULPS, FLOOR_ULPS = 1024, 16
+# There |g| is rounding error, which differs between neighbouring points. If it has come within
+# NEAR_MISS of gtol, the probe becomes a step, a nudge, so that the descent lands on another one.
+NEAR_MISS, MOST_NUDGES = 10, 16
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 # Steps that fall into a narrow valley see only the curvature of its walls, so one is not enough.
 # Only steps that lower |g| count, because on the valley's floor it stops falling.
 NEAR_STEPS = 4
@@ -61,7 +65,7 @@ class Stopping:
         zero, count = jnp.zeros((), like.dtype), jnp.int32(0)
         # Until a step measures the curvature, assume an ordinary one, too low to pass the test.
         curvature, inf = zero + 0.5, zero + jnp.inf
-        return Progress(inf, inf, zero, curvature, zero, count, count, count)
+        return Progress(inf, inf, zero, curvature, zero, count, count, count, count)
 
     def is_tiny(self, move: Move) -> Array:
         """Whether the move is so short that y may be mostly rounding error."""
@@ -88,8 +92,14 @@ class Stopping:
             jitter=jnp.minimum(jitter, self.noise(curvature * size**2)),
             near=jnp.where(near, progress.near + (norm < progress.least_g).astype(jnp.int32), 0),
             idle=jnp.where(improved, 0, idle),
-            setbacks=jnp.where(improved, 0, progress.setbacks),
+            setbacks=jnp.where(improved, 0, jnp.minimum(progress.setbacks, PROBE - 1)),
+            nudges=progress.nudges + (progress.setbacks == PROBE).astype(jnp.int32),
         )
+
+    def may_nudge(self, progress: Progress, f: Array, noise: Array, gtol: Array) -> Array:
+        """Whether to step to a probe whose value is f."""
+        near_miss = progress.least_g <= NEAR_MISS * gtol
+        return near_miss & (progress.nudges < MOST_NUDGES) & (f <= progress.least_f + noise)
 
     def is_idle(self, progress: Progress, nit: Array) -> Array:
         """Patience grows with the solve: on a hard problem, records of |g| lie far apart."""
@@ -116,7 +126,11 @@ class Stopping:
         size = jnp.abs(point.x)
         spent = largest(point.g * jnp.maximum(size, 1)) <= 256 * self.eps * progress.first_g
         size = jnp.maximum(size, spent.astype(unit.dtype))
-        return -PROBE_ULPS * self.eps * size * (unit * point.g)
+        # Each nudge leans another way, or the descent would return to the same point.
+        index = jnp.arange(1, size.size + 1, dtype=size.dtype)
+        turns = GOLDEN_RATIO * progress.nudges.astype(size.dtype) * index
+        lean = jnp.sign(point.g) * (turns - jnp.floor(turns))
+        return -PROBE_ULPS * self.eps * size * (unit * point.g + lean)
 
     def after_probe(self, f: Array, slope: Array, first_slope: Array, default_test: bool) -> Array:
         """The final status. A kink turns the slope too, but only a smooth minimum makes it
