@@ -19,7 +19,7 @@ from jaxqn.plots import new_figure
 
 MAXITER = 2000
 SUBSAMPLE = 16
-# A peer is compared only if it solves this share, since giving up is quick.
+# Giving up is quick, so a peer below this share is compared only if none solves more.
 LEAST_SHARE = 0.9
 
 
@@ -161,7 +161,7 @@ def fastest(scores: list[Score], *forms: str) -> Entry | None:
     peers = [s for s in scores if s.entry.solver != "jaxqn" and s.entry.form in forms]
     if not peers:
         return None
-    return min(peers, key=lambda s: (s.share < LEAST_SHARE, s.run_seconds)).entry
+    return min(peers, key=lambda s: (-min(s.share, LEAST_SHARE), s.run_seconds)).entry
 
 
 def draw(times: dict[str, list[float]], path: Path) -> None:
