@@ -5,7 +5,7 @@ from jaxqn.methods.named import Method
 from jaxqn.plots import plot_history
 from jaxqn.result import Result
 from jaxqn.search import MultistartResult, multistart
-from jaxqn.solve import Solver, minimize, minimize_batch
+from jaxqn.solve import Solver, explain, minimize, minimize_batch
 from jaxqn.status import Status
 
 __version__ = "0.1.0"
@@ -15,6 +15,7 @@ __all__ = [
     "Result",
     "Solver",
     "Status",
+    "explain",
     "interop",
     "methods",
     "minimize",

@@ -24,6 +24,8 @@ class InverseHessian:
     _state: Any
     _x: Array
     _update: Update = field(metadata={"static": True})
+    _unit: Array | None = None
+    """The unit of the variables that `_state` is in. The first release stored none."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,7 +35,9 @@ class InverseHessian:
         apply = self._update.apply
         for _ in self._x.shape[:-1]:
             apply = jax.vmap(apply)
-        return apply(self._state, jnp.broadcast_to(jnp.asarray(v, self._x.dtype), self._x.shape))
+        unit = 1 if self._unit is None else self._unit
+        v = jnp.broadcast_to(jnp.asarray(v, self._x.dtype), self._x.shape)
+        return unit * apply(self._state, unit * v)
 
     def todense(self) -> Array:
         return jax.vmap(self.__matmul__, out_axes=-1)(jnp.eye(self.shape[-1], dtype=self._x.dtype))
@@ -55,9 +59,10 @@ class Result:
         nit: iterations.
         nfev: evaluations, each of the value and gradient together.
         aux: with `has_aux`, the objective's second output at `x`.
-        hess_inv: with `hess_inv`, the method's estimate of the inverse Hessian.
+        hess_inv: with `hess_inv`, the inverse Hessian: the method's estimate, or the exact one.
         history: with `history`, the iterates.
         state: with `return_state`, what `warm_start` needs. Its layout is private.
+        active_mask: with bounds, -1 where `x` is on `lower`, 1 on `upper`, and else 0.
     """
 
     x: Any
@@ -70,10 +75,11 @@ class Result:
     hess_inv: Array | InverseHessian | None = None
     history: History | None = None
     state: Any = None
+    active_mask: Any = None
 
     @property
     def success(self) -> Array:
-        """Whether `x` is finite and passes the stopping test."""
+        """Whether `x` is a minimum, or meets the `gtol` or `ftol` that was given."""
         return self.status == int(Status.CONVERGED)
 
     @property
@@ -102,9 +108,8 @@ class Result:
             return f"Result(x={self.x!r}, fun={self.fun!r}, status={status!r}, ...)"
         with np.printoptions(threshold=12, edgeitems=3, precision=6):
             rows = _batch_rows(self) if status.ndim else _single_rows(self)
-        extras = [
-            n for n in ("aux", "hess_inv", "history", "state") if getattr(self, n) is not None
-        ]
+        optional = "aux", "hess_inv", "history", "state", "active_mask"
+        extras = [name for name in optional if getattr(self, name) is not None]
         if extras:
             rows.append(("also", ", ".join(extras)))
         indent = "\n" + " " * 10

@@ -2,26 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from numbers import Real
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxqn.call import Call, split
-from jaxqn.dispatch import make_call
-from jaxqn.grouping import group
-from jaxqn.layout import Layout, as_variable
-from jaxqn.objective import Objective
+from jaxqn.calls.arguments import Call, make_call
+from jaxqn.calls.layout import Layout, as_variable
+from jaxqn.calls.options import parse
+from jaxqn.calls.route import prepare_batch
 from jaxqn.result import Result
-from jaxqn.sampling import sample_box
 from jaxqn.solve import minimize_batch
+from jaxqn.starts import minima
+from jaxqn.starts.grouping import group
+from jaxqn.starts.sampling import box_of_bounds, sample_box
 from jaxqn.status import Status
-
-LARGEST_CHECKED = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,14 +94,15 @@ def multistart(
         x0s: the starts, as in `minimize_batch`; or else give `box`, `count` and `key`.
         args: further arguments of `fun`, shared by all starts.
         box: the corners (lower, upper), each shaped like an `x0`. The box places the starts
-            and does not bound the solve.
+            and does not bound the solve. Finite `lower` and `upper` can stand in for it.
         count: how many starts to place.
         key: a JAX random key, or a seed.
         sampling: "sobol" (scrambled, low-discrepancy) or "uniform".
         distinct: "x" tells minima apart by position. "fun" tells them apart by value, for
             objectives with symmetries.
-        merge_tol: how close two solutions must be to count as one; relative for large
-            numbers. The default is 1e-3 for "x"; for "fun", 1e-6, or 1e-5 in float32.
+        merge_tol: how close two solutions must be to count as one. For "x" it is a share of
+            each variable's scale, by default 1e-3. For "fun" it is relative for values
+            above 1, by default 1e-6, or 1e-5 in float32.
         **options: those of `minimize_batch`.
 
     Example:
@@ -114,6 +112,9 @@ def multistart(
         >>> len(found.counts)
         4
     """
+    lower, upper = options.get("lower"), options.get("upper")
+    if x0s is None and box is None and (lower is not None or upper is not None):
+        box = box_of_bounds(lower, upper)
     if (x0s is None) == (box is None) or (box is None and (count is not None or key is not None)):
         raise ValueError("give either the starts x0s, or a box with a count and a key")
     if distinct not in ("x", "fun"):
@@ -122,9 +123,8 @@ def multistart(
         raise ValueError(f"merge_tol must be a positive number, got {merge_tol!r}")
     if options.get("args_axes") is not None:
         raise ValueError("multistart compares minima of one objective, so it takes no args_axes")
-    call = make_call(
-        fun, x0s if box is None else sample_box(box, count, key, sampling), args, options.get("jac")
-    )
+    x0s = x0s if box is None else sample_box(box, count, key, sampling)
+    call = make_call(fun, x0s, args, options.get("jac"), lower, upper)
     results = minimize_batch(fun, call.x0, args, **options)
     if isinstance(results.fun, jax.core.Tracer):
         raise TypeError(
@@ -137,17 +137,21 @@ def multistart(
     solved = np.flatnonzero(np.isin(results.status, [Status.CONVERGED, Status.PRECISION_LIMIT]))
     solved = solved[np.argsort(values[solved], kind="stable")]
     value_tol = 1e-6 if values.dtype == np.float64 else 1e-5
-    if distinct == "x":
-        # A box narrower than 1 says that the problem lives on a smaller scale.
-        width = np.ptp(_flat(call.x0)[solved], axis=0) if solved.size else 1.0
-        features = points[solved] / np.where((width > 0) & (width < 1), np.maximum(width, 1e-30), 1)
-    else:
-        features = values[solved, None]
-    tolerance = merge_tol or (1e-3 if distinct == "x" else value_tol)
-    leaders = solved[group(np.arcsinh(features), tolerance)]
-
-    ranked = solved[leaders == solved]
-    ranked = ranked[~_is_saddle(call._replace(x0=results[ranked].x), options.get("has_aux", False))]
+    leaders = ranked = solved
+    if solved.size:
+        tolerance = merge_tol or (1e-3 if distinct == "x" else value_tol)
+        scale = minima.scales(_flat(call.x0)[solved], points[solved])
+        if distinct == "x":
+            leaders = solved[minima.leaders_by_position(points[solved], scale, tolerance)]
+        else:
+            leaders = solved[group(np.arcsinh(values[solved, None]), tolerance)]
+        ranked = solved[leaders == solved]
+        saddles, polished, scale = _examine(call, options, points, ranked, scale)
+        if distinct == "x":  # a loose gtol leaves solutions further apart than their minima
+            merged = np.arange(len(values))
+            merged[ranked] = ranked[minima.leaders_by_position(polished, scale, tolerance)]
+            leaders, saddles = merged[leaders], saddles | (merged[ranked] != ranked)
+        ranked = ranked[~saddles]
     rank = np.full(len(values), -1)
     rank[ranked] = np.arange(len(ranked))
     labels = np.full(len(values), -1)
@@ -165,22 +169,9 @@ def _flat(batch: Any) -> np.ndarray:
     return np.asarray(Layout.of(leaves, 1).flatten(leaves))
 
 
-def _is_saddle(call: Call, has_aux: bool) -> np.ndarray:
-    """A start on a line of symmetry can pass the gradient test at a saddle or a maximum."""
-    parts = split(call, [None] * len(jax.tree.leaves(call.args)), ())
-    layout, count = Layout.of(parts.variables, 1), len(parts.variables[0])
-    if count == 0 or layout.size > LARGEST_CHECKED:
-        return np.zeros(count, dtype=bool)
-    objective = Objective(parts.skeleton, layout, has_aux)
-
-    def curves_down(x: Array, data: list[Any]) -> Array:
-        # Differences, since a gradient that the user supplies need not be differentiable.
-        value_and_grad, params, eps = objective.trace(x, data)
-        steps = eps ** (1 / 3) * jnp.maximum(1, jnp.abs(x))
-        offsets = jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])
-        ahead, behind = jnp.split(lax.map(lambda h: value_and_grad(x + h, params)[1], offsets), 2)
-        eigenvalues = jnp.linalg.eigvalsh((ahead - behind) / (2 * steps[:, None]))
-        return eigenvalues[0] < -(eps ** (1 / 3)) * jnp.abs(eigenvalues).max()
-
-    check = jax.jit(lambda xs, data: lax.map(partial(curves_down, data=data), xs))
-    return np.asarray(check(layout.flatten(parts.variables), parts.data))
+def _examine(call: Call, options: Any, points: np.ndarray, rows: np.ndarray, scale: np.ndarray) -> Any:
+    settings, values = parse(method="lbfgs", has_aux=options.get("has_aux", False))
+    call = call._replace(axes=[None] * len(jax.tree.leaves(call.args)))
+    call = call._replace(x0=jax.device_get(call.x0))  # whole, wherever the batch was solved
+    prepared, own, _ = prepare_batch(call, settings, values, None)
+    return minima.examine(prepared, own, points, rows, scale)

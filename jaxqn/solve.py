@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-from jaxqn.call import argument_axes
-from jaxqn.dispatch import dispatch, make_call, run_many, run_one
+from jaxqn.calls.arguments import argument_axes, make_call
+from jaxqn.calls.layout import as_start
+from jaxqn.calls.options import parse, require_count
+from jaxqn.calls.route import plan_batch, solve_batch, solve_one
 from jaxqn.methods.named import Method
-from jaxqn.options import parse, require_count
 from jaxqn.result import Result
+from jaxqn.schedules.choice import Plan
 
 
 def minimize(
@@ -18,19 +19,24 @@ def minimize(
     args: Any = (),
     *,
     method: str | Method = "auto",
+    lower: Any = None,
+    upper: Any = None,
     gtol: Any = None,
+    ftol: Any = None,
     norm: float = 2,
     maxiter: Any = None,
     maxfev: Any = None,
     jac: Any = None,
     has_aux: bool = False,
     hess_inv0: Any = None,
-    hess_inv: bool = False,
+    hess_inv: bool | str = False,
     history: bool = False,
     return_state: bool = False,
     warm_start: Result | None = None,
     schedule: str = "auto",
     pool_size: int | None = None,
+    progress: bool = False,
+    **unknown: Any,
 ) -> Result:
     """Minimise `fun(x, *args)` from `x0`. Works under `jit`, `vmap` and `grad`.
 
@@ -39,22 +45,27 @@ def minimize(
         x0: the start, any pytree. Integers become floats; a list of numbers is one vector.
         args: further arguments of `fun`.
         method: a name, in any letter case, or a `Method`.
-        gtol: stop when the gradient's norm is at most this. By default the test adapts to
-            the dtype and to the scale of `fun`; see docs/statuses.md.
-        norm: the order of that norm, from 1 to inf.
+        lower, upper: bounds on x: None, a scalar, or a pytree like `x0` or a prefix of one.
+        gtol: stop when the gradient's norm is at most this. By default the solve stops at
+            a point that a fresh look confirms as a minimum; see docs/statuses.md.
+        ftol: also stop when an iteration lowers f by at most `ftol * max(|f|, 1)`.
+        norm: the order of the gradient's norm, from 1 to inf, or -inf.
         maxiter: the most iterations; by default 200 n, within 2,000 to 100,000.
         maxfev: the most evaluations; by default no limit.
         jac: a function `jac(x, *args)`; True if `fun` returns (value, gradient); or
             "forward" for forward-mode differentiation. By default, reverse mode.
         has_aux: whether the value of `fun` is a pair (value, aux).
-        hess_inv0: the first inverse Hessian: "auto", "identity", a scalar or a matrix.
-        hess_inv: whether to return the last one.
+        hess_inv0: the first inverse Hessian: "auto", "identity", a scalar, a vector (its
+            diagonal) or a matrix.
+        hess_inv: True to return the method's last estimate of it, or "exact" for the
+            inverse of the true Hessian at the solution.
         history: whether to return the iterates. `maxiter` then defaults to 1,000.
         return_state: whether to return what `warm_start` needs.
         warm_start: an earlier result. If `x0` is its `x` and the objective is unchanged,
             the solve resumes exactly; otherwise it reuses the inverse Hessian.
-        schedule: how a batch runs: "auto", "serial", "simd" or "pool".
-        pool_size: the lanes of "simd" and "pool".
+        schedule: how a batch runs: "auto", "serial" or "pool". See `explain`.
+        pool_size: the lanes of "pool".
+        progress: whether a direct call counts its iterations on the terminal.
 
     Example:
         >>> import jaxqn
@@ -65,6 +76,7 @@ def minimize(
     settings, values = parse(
         method=method,
         gtol=gtol,
+        ftol=ftol,
         norm=norm,
         maxiter=maxiter,
         maxfev=maxfev,
@@ -76,8 +88,9 @@ def minimize(
         warm_start=warm_start,
         schedule=schedule,
         pool_size=pool_size,
+        **unknown,
     )
-    return dispatch(make_call(fun, x0, args, jac), None, settings, values, run_one)
+    return solve_one(make_call(fun, x0, args, jac, lower, upper), settings, values, progress)
 
 
 def minimize_batch(
@@ -86,6 +99,8 @@ def minimize_batch(
     args: Any = (),
     *,
     args_axes: Any = None,
+    lower: Any = None,
+    upper: Any = None,
     jac: Any = None,
     workers: int | None = None,
     progress: bool = False,
@@ -100,6 +115,8 @@ def minimize_batch(
         args: further arguments of `fun`.
         args_axes: for each argument, its axis of starts, or None if all starts share it,
             like `in_axes` of `jax.vmap`. By default all are shared.
+        lower, upper: as in `minimize`. They broadcast against `x0s`, so each start may
+            have its own.
         jac: as in `minimize`.
         workers: the threads of a direct call; by default one for each core.
         progress: whether a direct call shows a progress bar.
@@ -115,9 +132,35 @@ def minimize_batch(
     settings, values = parse(**options)
     if workers is not None:
         require_count("workers", workers)
-    call = make_call(fun, x0s, args, jac)
-    run = partial(run_many, mesh=mesh, workers=workers, progress=progress)
-    return dispatch(call, argument_axes(call.args, args_axes), settings, values, run)
+    call = make_call(fun, x0s, args, jac, lower, upper)
+    call = call._replace(axes=argument_axes(call.args, args_axes))
+    return solve_batch(call, settings, values, mesh, workers, progress)
+
+
+def explain(
+    fun: Callable[..., Any],
+    x0s: Any,
+    args: Any = (),
+    *,
+    args_axes: Any = None,
+    platform: str | None = None,
+    **options: Any,
+) -> Plan:
+    """The schedule that `minimize_batch` would choose for this call, and why. Nothing compiles.
+
+    The result prints as a sentence, and has the fields `schedule`, `lanes`, `one_kernel` and
+    `reason`. `platform` is "cpu" or "gpu"; by default, JAX's default.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxqn
+        >>> print(jaxqn.explain(lambda x: jnp.sum(x**2), jnp.ones((100, 3)), platform="cpu"))
+        serial, as one kernel: every operation fits in a kernel
+    """
+    for name in ("workers", "progress", "mesh"):  # these only divide a batch
+        options.pop(name, None)
+    call = make_call(fun, x0s, args, *(options.pop(name, None) for name in ("jac", "lower", "upper")))
+    call = call._replace(axes=argument_axes(call.args, args_axes))
+    return plan_batch(call, *parse(**options), platform)
 
 
 class Solver:
@@ -138,13 +181,13 @@ class Solver:
     """
 
     def __init__(
-        self, fun: Callable[..., Any], args: Any = (), *, jac: Any = None, **options: Any
+        self, fun: Callable[..., Any], args: Any = (), *, lower: Any = None, upper: Any = None, jac: Any = None, **options: Any
     ) -> None:
         for name in sorted(options.keys() & {"maxiter", "maxfev", "history", "warm_start"}):
             raise TypeError(f"Solver takes no {name}: that is up to your loop")
         settings, self._values = parse(**{**options, "return_state": True})
         self._settings = dataclasses.replace(settings, stepping=True)
-        self._call = make_call(fun, None, args, jac)
+        self._call = make_call(fun, None, args, jac, lower, upper)
 
     def init(self, x0: Any) -> Result:
         """Evaluate the start."""
@@ -157,6 +200,5 @@ class Solver:
         return self._run(result.x, 1, result.state)
 
     def _run(self, x0: Any, maxiter: int, earlier: Any) -> Result:
-        call = make_call(self._call.fun, x0, self._call.args, self._call.jac)
         values = self._values._replace(maxiter=maxiter, earlier=earlier)
-        return dispatch(call, None, self._settings, values, run_one)
+        return solve_one(self._call._replace(x0=as_start(x0)), self._settings, values, False)

@@ -13,6 +13,8 @@ class Status(IntEnum):
     MAX_EVALUATIONS = 4
     STALLED = 5
     UNBOUNDED = 6
+    PLATEAU = 7
+    INVALID_BOUNDS = 8
     RUNNING = -1
 
     @property
@@ -23,7 +25,7 @@ class Status(IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "Converged: the point passes the stopping test.",
-    Status.MAX_ITERATIONS: "Reached the iteration limit. Raise maxiter, or rescale the variables.",
+    Status.MAX_ITERATIONS: "Reached the iteration limit. Raise maxiter, or set ftol.",
     Status.PRECISION_LIMIT: (
         "gtol is out of reach: the gradient is down to rounding error. "
         "Loosen gtol, leave it at its default, or use float64."
@@ -34,9 +36,14 @@ _MESSAGES = {
     ),
     Status.MAX_EVALUATIONS: "Reached the evaluation limit. Raise maxfev.",
     Status.STALLED: (
-        "No step lowers the objective, though the gradient fails the test. Check for a kink, "
-        "noise or a wrong gradient; else rescale the variables, loosen gtol or use float64."
+        "No step lowers the objective, though the point is no smooth minimum. Check for a kink, "
+        "a jump or a wrong gradient; else use float64."
     ),
     Status.UNBOUNDED: "The objective seems to fall without bound. Check its sign and penalties.",
+    Status.PLATEAU: (
+        "The objective has stopped depending on a variable here, as where a model underflows "
+        "or saturates. Start that variable nearer to its answer, or bound it."
+    ),
+    Status.INVALID_BOUNDS: "A bound is NaN, or lower is above upper. Nothing was evaluated.",
     Status.RUNNING: "Not finished: take another step.",
 }

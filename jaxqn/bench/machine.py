@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 import jaxqn
-from jaxqn.engine.threads import available_cores
+from jaxqn.schedules.threads import available_cores
 
 
 def find_device(name: str) -> Any:

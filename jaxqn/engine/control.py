@@ -1,4 +1,4 @@
-"""Loops that also work inside a user's `shard_map`.
+"""Loops, branches and indexing that also work inside a user's `shard_map`.
 
 There JAX types each value by the mesh axes over which it varies, and a loop's carry must
 have the same type going in as coming out.
@@ -8,19 +8,22 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxqn.methods.algebra import where
 
 T = TypeVar("T")
 
 
 def varying_like(tree: T, others: Any) -> T:
     """`tree`, typed as varying over every mesh axis that `others` vary over."""
-    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(others)))
+    axes = varying_axes(others)
     if not axes:
         return tree
 
     def cast(leaf: Array) -> Array:
-        missing = tuple(axes - _varying_axes(leaf))
+        missing = tuple(axes - varying_axes(leaf))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree)
@@ -31,5 +34,37 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T
     return lax.while_loop(condition, lambda c: varying_like(body(c), c), carry)
 
 
-def _varying_axes(leaf: Array) -> frozenset[Any]:
-    return jax.typeof(leaf).manual_axis_type.varying
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    value = varying_like(value, (value, condition))
+    return lax.cond(condition, lambda v: varying_like(change(v), v), lambda v: v, value)
+
+
+def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`when` as a loop, which changes arrays in place, and under `vmap` runs only if needed."""
+    return while_loop(lambda c: c[0], lambda c: (jnp.bool_(False), change(c[1])), (condition, value))[1]
+
+
+def first_match(*cases: tuple[Array, Any], otherwise: Any) -> Array:
+    """The integer of the first case that holds."""
+    for holds, value in reversed(cases):
+        otherwise = where(holds, value, otherwise)
+    return otherwise
+
+
+def take_row(array: Array, index: Array) -> Array:
+    """An index past the end gives the last row."""
+    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+
+def put_row(arrays: T, index: Array, rows: Any) -> T:
+    def put(array: Array, row: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, arrays, rows)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    types = map(jax.typeof, jax.tree.leaves(tree))
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))

@@ -1,8 +1,7 @@
-"""The solver loop for one start, in three stages that every schedule shares.
+"""The solve of one start, in rounds: descend, survey the end point, then stop or go on.
 
-`probe` evaluates one trial step, and is the only stage that calls the objective. When the
-search ends, `conclude` updates H and picks the next direction. `restart` falls back on the
-first H. A schedule decides only when each stage runs, and for how many starts at once.
+The first round only evaluates the start, so that its survey is the one that finds the units.
+No stage here calls the objective. `run` does, and a schedule may order the stages otherwise.
 """
 
 from collections.abc import Callable
@@ -10,259 +9,386 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxqn.engine.control import while_loop
+from jaxqn.engine import box, scale, survey, verdict
+from jaxqn.engine.control import first_match, once_if, put_row, when, while_loop
+from jaxqn.engine.descent import Descender
+from jaxqn.engine.precision import Precision
 from jaxqn.engine.state import (
-    ACCEPTED,
-    FAILED,
-    RESTARTING,
+    BEGUN,
+    INVALID,
+    MET,
+    OVERDUE,
+    REJECTED,
     SEARCHING,
+    SETTLED,
+    STUCK,
+    UPHILL,
+    Descent,
+    Frame,
+    History,
     Inputs,
     Outcome,
     Search,
     State,
 )
-from jaxqn.engine.stopping import PROBE, Stopping, code, first_match
-from jaxqn.methods.algebra import dot, largest, select
-from jaxqn.methods.named import Method, update_of, uses_hessian
-from jaxqn.methods.parts import Line, Move, Point, Trial
+from jaxqn.engine.survey import Surveyor
+from jaxqn.methods.algebra import dot, gram, largest, select, where
+from jaxqn.methods.named import Method, is_dense, takes_any_units, update_of, uses_hessian
+from jaxqn.methods.parts import Line, Point
 from jaxqn.status import Status
 
-RUNNING = code(Status.RUNNING)
+RUNNING = np.int32(Status.RUNNING)
+NO_LIMIT = np.int32(np.iinfo(np.int32).max)
+ValueAndGrad = Callable[[Array, Any], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
 class Loop:
     """A method applied to an objective `value_and_grad(x, params)` of a flat vector."""
 
-    value_and_grad: Callable[[Array, Any], tuple[Array, Array]]
+    value_and_grad: ValueAndGrad
     method: Method
-    stopping: Stopping
+    precision: Precision
     keep_hessian: bool = False
     keep_state: bool = False
+    history_rows: int = 0
 
-    def load(self, x0: Array) -> State:
+    def run(
+        self,
+        state: State,
+        inputs: Inputs,
+        history: History | None,
+        pause: Array | None = None,
+        lockstep: bool = False,
+    ) -> tuple[State, History | None]:
+        """Go on until the solve ends, or until an iteration ends after `pause` evaluations.
+
+        `lockstep` trades branches for fewer loops, which suits an accelerator.
+        """
+
+        def one_round(carry: tuple[State, Any]) -> tuple[State, Any]:
+            state, history = carry
+            descender = self.descender(state, inputs)
+
+            def iterate(carry: tuple[Descent, Any]) -> tuple[Descent, Any]:
+                if lockstep:
+                    descent = descender.step(carry[0], self.at(descender.trial_x(carry[0]), inputs))
+                else:
+                    descent = self._iterate(descender, carry[0], state)
+                return descent, carry[1] and put_row(carry[1], *self.entry(descent, state, inputs))
+
+            descent, history = while_loop(
+                lambda c: self.may_descend(c[0], state, inputs) & unpaused(c[0]),
+                iterate,
+                (state.descent, history),
+            )
+            return self.review(state._replace(descent=descent), inputs), history
+
+        def unpaused(descent: Descent) -> Array | bool:
+            return pause is None or descent.nfev < pause
+
+        return while_loop(
+            lambda c: self.is_active(c[0], inputs) & unpaused(c[0].descent),
+            one_round,
+            (state, history),
+        )
+
+    def load(self, inputs: Inputs) -> State:
         """A state whose first trial is x0 itself, so that it needs no evaluation of its own."""
-        zero, count = jnp.zeros((), x0.dtype), jnp.int32(0)
+        x0 = box.project(inputs.box, inputs.x0)
+        zero, count, ones = jnp.zeros((), x0.dtype), jnp.int32(0), jnp.ones_like(x0)
+        huge = zero + jnp.finfo(x0.dtype).max  # not inf, which `jax.debug_infs` would report
         point = Point(x0, zero, jnp.zeros_like(x0))
         _, search_state = self.method.line_search.start(Line(zero, zero, zero), zero)
         hessian = update_of(self.method).init(x0, zero + 1)
-        return State(
+        descent = Descent(
             point=point,
             d=point.g,
             slope=zero,
-            search=Search(
-                point, zero, zero, search_state, count, count, jnp.int32(SEARCHING), zero
-            ),
+            search=Search(point, zero, zero, search_state, count),
             hessian=hessian,
             Hg=point.g,
             rescale=jnp.bool_(False),
+            phase=jnp.asarray(SEARCHING),
             nit=count,
+            nfev=count,
             last_step=zero,
-            status=jnp.int32(RUNNING),
-            progress=self.stopping.begin(x0),
-            sound_hessian=hessian if self.keep_hessian else None,
+            least_f=huge,
+            least_slope=-huge,
+            idle=count,
+            sound=(hessian, ones) if self.keep_hessian else None,
         )
+        frame = Frame(point._replace(f=huge), x0, ones, huge, zero, count + NO_LIMIT, huge, count)
+        status = jnp.asarray(RUNNING)
+        if inputs.box is not None:
+            status = where(box.is_valid(inputs.box), status, Status.INVALID_BOUNDS)
+        blank = survey.begin(point, ones, count, count)
+        return State(descent, frame, blank, jnp.bool_(False), status)
 
-    def reload(self, state: State, x0: Array) -> State:
-        """`load` into a used state, sparing the fields that the first restart overwrites."""
-        fresh = self.load(x0)
-        return fresh._replace(
-            search=fresh.search._replace(state=state.search.state),
-            slope=state.slope,
-            hessian=state.hessian,
-            Hg=state.Hg,
+    # The descent
+
+    def descender(self, state: State, inputs: Inputs) -> Descender:
+        H0 = inputs.hess_inv0
+        scaled = takes_any_units(self.method) or (H0 is not None and H0.ndim == 1)
+        return Descender(self.method, self.precision, scaled, state.frame, inputs)
+
+    def step(self, descent: Descent, state: State, inputs: Inputs) -> Descent:
+        """One evaluation without branches, which changes nothing if the descent has ended."""
+        descender, wanted = self.descender(state, inputs), self.may_descend(descent, state, inputs)
+        new = self.at(where(wanted, descender.trial_x(descent), descent.point.x), inputs)
+        return select(wanted, descender.step(descent, new), descent)
+
+    def _iterate(self, descender: Descender, descent: Descent, state: State) -> Descent:
+        """One whole iteration, in which a rejected trial never touches H."""
+        inputs = descender.inputs
+        descent = while_loop(
+            lambda d: (d.phase == SEARCHING) & self._has_evaluations(d, state, inputs),
+            lambda d: descender.judge(d, self.at(descender.trial_x(d), inputs)),
+            descent,
         )
+        if self.keep_state:  # a search that maxfev has cut short may be resumed
+            return once_if(descent.phase != SEARCHING, descender.conclude, descent)
+        return descender.conclude(descent)
 
-    def step(self, state: State, inputs: Inputs) -> State:
-        """One evaluation, without branches: for schedules that run starts in lockstep."""
-        return self.advance(state, self.evaluate(state, inputs), inputs)
-
-    def advance(self, state: State, trial: Point, inputs: Inputs) -> State:
-        """`step`, for a caller that has evaluated the trial point itself."""
-        state = self.probe(state, trial, inputs)
-        state = select(_search_ended(state), self.conclude(state, inputs), state)
-        return select(_must_restart(state), self.restart(state, inputs), state)
-
-    def iterate(self, state: State, inputs: Inputs) -> State:
-        """One whole iteration, with branches, so that a rejected trial never touches H."""
-        return self.restart_if_due(self.descend(state, inputs), inputs)
-
-    def descend(self, state: State, inputs: Inputs) -> State:
-        """A line search and its conclusion."""
-
-        def searching(state: State) -> Array:
-            return (state.search.phase == SEARCHING) & self.is_active(state, inputs)
-
-        state = while_loop(
-            searching, lambda s: self.probe(s, self.evaluate(s, inputs), inputs), state
-        )
-        # This runs once or not at all. Unlike lax.cond, a loop updates H in place.
-        return while_loop(_search_ended, lambda s: self.conclude(s, inputs), state)
-
-    def restart_if_due(self, state: State, inputs: Inputs) -> State:
-        return while_loop(_must_restart, lambda s: self.restart(s, inputs), state)
-
-    def trial_x(self, state: State) -> Array:
-        return state.point.x + state.search.step * state.d
-
-    def evaluate(self, state: State, inputs: Inputs) -> Point:
-        x = self.trial_x(state)
+    def at(self, x: Array, inputs: Inputs) -> Point:
         return Point(x, *self.value_and_grad(x, inputs.params))
 
-    def probe(self, state: State, point: Point, inputs: Inputs) -> State:
-        search = state.search
-        slope = dot(point.g, state.d)
-        # These two sums are finite only if all of g and x are.
-        distance = jnp.sum(jnp.abs(point.x - search.best.x))
-        finite = lax.is_finite(point.f) & lax.is_finite(slope) & lax.is_finite(distance)
-        trial = Trial(search.step, jnp.where(finite, point.f, jnp.nan), slope, search.trials + 1)
-        line = self._line(state)
-        verdict = self.method.line_search.judge(search.state, line, trial)
+    # Between two descents
 
-        first, last = search.nfev == 0, state.progress.setbacks == PROBE
-        accept = first | (verdict.accept & finite & (distance > 0))
-        if inputs.gtol is not None and self.method.restart:
-            nudge = self.stopping.may_nudge(state.progress, trial.f, line.noise, inputs.gtol)
-            nudge &= last & (distance > 0)
-            accept, last = accept | nudge, last & ~nudge
-        give_up = verdict.give_up | (distance == 0)
-        keep = (accept | (trial.f < search.best.f)) & ~last
-        best, best_step = select(keep, (point, search.step), (search.best, search.best_step))
-        phase = jnp.where(accept, ACCEPTED, jnp.where(give_up, FAILED, SEARCHING))
+    def review(self, state: State, inputs: Inputs) -> State:
+        """All that follows the end of a descent. Any other state passes through."""
+        state = self.open_survey(state, inputs)
+        surveyor = self.surveyor(state, inputs)
+
+        def probe(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            new = self.at(surveyor.trial_x(carry[0]), inputs)
+            return surveyor.record(carry[0], new), carry[1] + 1
+
+        carry = state.survey, state.descent.nfev
+        carry = while_loop(lambda c: self.may_probe(state.probed(*c), inputs), probe, carry)
+        return self.close_survey(state.probed(*carry), surveyor)
+
+    def surveyor(self, state: State, inputs: Inputs) -> Surveyor:
+        point, phase = state.descent.point, state.descent.phase
+        return Surveyor(self.precision, point, state.frame, inputs, phase == BEGUN, phase == STUCK)
+
+    def open_survey(self, state: State, inputs: Inputs) -> State:
+        """If the descent has just ended: end the solve, or plan the probes that it calls for."""
+        descent, frame = state.descent, state.frame
+        (x, f, _), phase = descent.point, descent.phase
+        g, first = box.gradient(inputs.box, descent.point), phase <= MET
+        for_units, for_verdict = survey.extent(x.size)
+        needs_units = jnp.bool_(takes_any_units(self.method) and inputs.hess_inv0 is None)
+        if x.size > scale.MOST_PROBED:
+            needs_units &= ~scale.seem_alike(x, g)
+        fall = scale.energy(x, f, g)
+        guess = scale.sizes(x, g, fall) * where(fall > 0, lax.rsqrt(fall), 1)
+        unit = self._given_unit(inputs, x)
+        if unit is None:
+            unit = where(needs_units, guess, scale.common_unit(x, f, g))
+        frame = frame._replace(
+            start=select(descent.nfev == 1, descent.point, frame.start),
+            unit=where(first, unit, frame.unit),
+        )
+        # One failed search is no reason to pay for a verdict that gtol does not need.
+        retried = (frame.f - f <= self.precision.rounding(f) + frame.noise) | (not self.method.restart)
+        judged = (phase == SETTLED) | (retried & (phase >= STUCK) & (phase <= UPHILL))
+        if inputs.gtol is None:
+            judged |= phase == STUCK
+        end = first_match(
+            (judged, for_verdict),
+            ((phase == OVERDUE) | (first & needs_units), for_units),
+            otherwise=np.int32(0),
+        )
+        index = where(judged | (phase == STUCK), -survey.NOISE_PROBES, jnp.int32(0))
         status = first_match(
-            (first & ~finite, Status.NON_FINITE),
-            (last, self.stopping.after_probe(trial.f, slope, state.slope, inputs.gtol is None)),
+            (phase == INVALID, Status.NON_FINITE),
+            (phase == MET, Status.CONVERGED),
+            (verdict.is_unbounded(f) & ~first, Status.UNBOUNDED),
+            otherwise=RUNNING,
         )
-        change = jnp.abs(trial.f - state.point.f)
-        search = Search(
-            best=best,
-            best_step=best_step,
-            step=verdict.next_step,
-            state=verdict.state,
-            trials=trial.number,
-            nfev=search.nfev + 1,
-            phase=phase,
-            change=jnp.where(change > 0, change, search.change),
+        probes = survey.begin(descent.point, frame.unit, index, end)
+        opened = state._replace(frame=frame, survey=probes, surveying=jnp.bool_(True), status=status)
+        return select(self.needs_survey(state), opened, state)
+
+    def close_survey(self, state: State, surveyor: Surveyor) -> State:
+        """If the last probe is in: give the verdict, and unless that is final, descend again."""
+        done = state.surveying & (state.survey.index >= state.survey.end)
+        return when(done & (state.status == RUNNING), lambda s: self._judged(s, surveyor), state)
+
+    def _judged(self, state: State, surveyor: Surveyor) -> State:
+        descent, frame, probes, inputs = state.descent, state.frame, state.survey, surveyor.inputs
+        f, phase, n = descent.point.f, descent.phase, descent.d.size
+        found = verdict.finding(surveyor, probes)
+        judged = (probes.end == survey.extent(n)[1]) & (phase >= SETTLED) & (phase <= UPHILL)
+        if inputs.gtol is None:
+            measure = where(judged, -found.slope, frame.least)
+        else:
+            measure = self.precision.gradient_norm(surveyor.g)
+        fruitful = (frame.f - f > surveyor.noise(probes)) | (measure < 0.5 * frame.least)
+        fruitless = where(fruitful | (phase == OVERDUE), 0, frame.fruitless + 1)
+        last_chance = (phase != SETTLED) & (not self.method.restart)
+        status = verdict.decide(surveyor, probes, found, fruitless, last_chance)
+
+        frame = frame._replace(
+            f=where(surveyor.first, frame.f, f),
+            noise=probes.noise,
+            due=self.next_due(descent, inputs),
+            least=where(fruitful & ~surveyor.first, measure, lax.min(measure, frame.least)),
+            fruitless=fruitless,
         )
-        return state._replace(search=search, status=status)
+        state = state._replace(frame=frame, status=where(judged, status, RUNNING))
+        return self._restarted(state, surveyor, found)
 
-    def conclude(self, state: State, inputs: Inputs) -> State:
-        search, stopping = state.search, self.stopping
-        move = Move(state.point, search.best, state.d, search.best_step, state.Hg, state.rescale)
-        hessian, Hg = update_of(self.method).update(state.hessian, move)
-        d = self.method.direction(move, Hg)
-        slope = dot(move.new.g, d)
+    def next_due(self, descent: Descent, inputs: Inputs) -> Array:
+        """The waits grow, so that these surveys stay a small share of a long solve."""
+        if not takes_any_units(self.method) or inputs.hess_inv0 is not None:
+            return jnp.asarray(NO_LIMIT)
+        n = descent.d.size
+        return descent.nit + jnp.maximum(2 * descent.nit, 64 if n > scale.MOST_PROBED else 40 + 10 * n)
 
-        first = search.nfev == 1
-        nit = state.nit + (move.step > 0).astype(jnp.int32)
-        norm = stopping.gradient_norm(move.new.g)
-        progress = stopping.record(state.progress, move, norm, search)
-        failed = (search.phase == FAILED) | stopping.is_idle(progress, nit)
-        stuck = ~first & (failed | ~((slope < 0) & lax.is_finite(slope)))
-        setbacks = progress.setbacks + 1 if self.method.restart else PROBE
-        state = state._replace(
-            point=move.new,
+    def _restarted(self, state: State, surveyor: Surveyor, found: verdict.Finding) -> State:
+        """The next descent: its units, its first H and its first direction."""
+        descent, frame, probes, inputs = state.descent, state.frame, state.survey, surveyor.inputs
+        x, g, first = descent.point.x, surveyor.g, surveyor.first
+        measured, update = probes.end > 0, update_of(self.method)
+        unit = where(measured, found.unit, frame.unit)
+        same_units = ~measured
+        if probes.sample is not None:  # sampled units are rough: change only for a clear gain
+            same_units |= ~first & scale.are_alike(unit, frame.unit)
+            unit = where(same_units, frame.unit, unit)
+        state = state._replace(frame=frame._replace(unit=unit))
+        descender = self.descender(state, inputs)
+
+        H0, automatic, guess = self._first_hessian(state, descender, g)
+        Hg = dot(H0, descender.times_unit(g)) if H0.ndim else H0 * descender.times_unit(g)
+        hessian = update.init(x, H0)
+        if descender.scaled and probes.sample is None and is_dense(self.method):
+            rows, whole = probes.S / unit, measured & ~first
+            hessian = select(whole, update.init(x, gram(rows)), hessian)
+            Hg = where(whole, dot(dot(probes.S, g), rows), Hg)
+            automatic &= ~measured
+        if descender.scaled:  # H is worth keeping if all that was wrong is the noise
+            keep = same_units & (frame.fruitless == 0) & ~first & (descent.phase != UPHILL)
+            hessian, Hg = select(keep, (descent.hessian, descent.Hg), (hessian, Hg))
+            automatic &= ~keep
+
+        d = -descender.times_unit(Hg if uses_hessian(self.method) else descender.times_unit(g))
+        d = box.feasible(inputs.box, descent.point, d)
+        way = d, dot(g, d), guess
+        if descender.scaled or inputs.gtol is None:  # else the paper's own restart stands
+            informed = measured & ~first & (descent.phase != OVERDUE)
+            way = select(informed, (*verdict.way_on(surveyor, probes, found), 1 + 0 * guess), way)
+        sound = descent.sound and select(
+            first, (hessian, descender.times_unit(jnp.ones_like(x))), descent.sound
+        )
+        huge = jnp.full_like(guess, jnp.finfo(x.dtype).max)
+        descent = descent._replace(
             hessian=hessian,
             Hg=Hg,
-            rescale=jnp.bool_(False),
-            nit=nit,
-            last_step=jnp.where(move.step > 0, move.step, state.last_step),
-            status=first_match(
-                (stopping.passes(norm, progress, inputs.gtol), Status.CONVERGED),
-                (stuck & stopping.is_unbounded(move.new.f), Status.UNBOUNDED),
-            ),
-            progress=progress._replace(
-                setbacks=jnp.where(stuck, setbacks, progress.setbacks),
-                idle=jnp.where(stuck, 0, progress.idle),
-            ),
+            rescale=automatic,
+            phase=where(way[1] < 0, SEARCHING, STUCK if inputs.gtol is not None else SETTLED),
+            least_slope=-huge,
+            idle=jnp.int32(0),
+            sound=sound,
         )
-        if self.keep_hessian:
-            sound = select(stopping.is_tiny(move), state.sound_hessian, hessian)
-            state = state._replace(sound_hessian=sound)
-        guess = jnp.ones_like(slope)
-        if not uses_hessian(self.method):
-            guess = _repeat_decrease(move, slope)
-        return self.aim(state, d, slope, guess, jnp.where(first | stuck, RESTARTING, SEARCHING))
+        return state._replace(descent=descender.aim(descent, *way), surveying=jnp.bool_(False))
 
-    def restart(self, state: State, inputs: Inputs) -> State:
-        x, f, g = state.point
-        one = jnp.ones_like(f)
-        unit = 1 / largest(g)
+    def _first_hessian(
+        self, state: State, descender: Descender, g: Array
+    ) -> tuple[Array, Array, Array]:
+        """H0 in the method's variables, whether it is a mere guess, and the first step."""
+        H0, first = descender.inputs.hess_inv0, state.descent.phase == BEGUN
+        one = jnp.ones((), g.dtype)
+        automatic = jnp.bool_(H0 is None and self.method.hess_inv0 == "auto")
+        H0 = one if H0 is None or H0.ndim == 1 else H0
+        if descender.scaled:
+            own = jnp.eye(g.size, dtype=g.dtype) if H0.ndim else one
+            return where(first, H0, own), automatic | ~first, one
         # The automatic first step moves no coordinate further than `reach`, however f is scaled.
-        reach = jnp.maximum(1, 0.1 * largest(x))
-        automatic = jnp.bool_(inputs.hess_inv0 is None and self.method.hess_inv0 == "auto")
-        H0 = one if inputs.hess_inv0 is None else inputs.hess_inv0
-        if H0.ndim == 0:
-            automatic |= state.progress.setbacks >= 2  # the given H0 has had its retry
-            if uses_hessian(self.method):
-                H0 = jnp.where(automatic, reach * unit, H0)
-        Hg = dot(H0, g) if H0.ndim else H0 * g
-        d, guess = -Hg, one
-        if not uses_hessian(self.method):
-            d, guess = -g, jnp.where(automatic, reach, largest(Hg)) * unit
+        reach = jnp.maximum(1, 0.1 * largest(state.descent.point.x)) / largest(g)
+        reach = where(scale.is_positive(reach), reach, 1)
+        if H0.ndim:
+            return H0, automatic, one
+        automatic |= state.frame.fruitless > 0  # the given H0 has had its retry
+        if uses_hessian(self.method):
+            return where(automatic, reach, H0), automatic, one
+        return H0, automatic, where(automatic, reach, H0)
 
-        probing = state.progress.setbacks == PROBE
-        d = jnp.where(probing, self.stopping.probe_direction(state.point, state.progress, unit), d)
-        hessian = update_of(self.method).init(x, H0)
-        state = state._replace(hessian=hessian, Hg=Hg, rescale=automatic)
-        state = self.aim(state, d, dot(g, d), guess, jnp.int32(SEARCHING))
-        step = jnp.where(probing, 1, state.search.step)
-        return state._replace(search=state.search._replace(step=step))
+    def _given_unit(self, inputs: Inputs, x: Array) -> Array | None:
+        H0 = inputs.hess_inv0
+        if H0 is None:
+            return None
+        return lax.sqrt(H0) if H0.ndim == 1 else jnp.ones_like(x)
 
-    def aim(self, state: State, d: Array, slope: Array, guess: Array, phase: Array) -> State:
-        """Begin a line search along d."""
-        state = state._replace(d=d, slope=slope)
-        step, search_state = self.method.line_search.start(self._line(state), guess)
-        zero, nfev = jnp.zeros_like(step), state.search.nfev
-        search = Search(
-            state.point, zero, step, search_state, jnp.int32(0), nfev, phase, zero + jnp.inf
-        )
-        return state._replace(search=search)
+    # Limits and results
+
+    def may_descend(self, descent: Descent, state: State, inputs: Inputs) -> Array:
+        within = self._has_iterations(descent, state, inputs) | (descent.nfev == 0)
+        within &= self._has_evaluations(descent, state, inputs)
+        return (descent.phase == SEARCHING) & (state.status == RUNNING) & within
+
+    def may_probe(self, state: State, inputs: Inputs) -> Array:
+        descent = state.descent
+        # A verdict takes no iteration.
+        within = self._has_iterations(descent, state, inputs) | (descent.phase == SETTLED)
+        within &= self._has_evaluations(descent, state, inputs) & (state.status == RUNNING)
+        return state.surveying & (state.survey.index < state.survey.end) & within
+
+    def needs_survey(self, state: State) -> Array:
+        return (state.descent.phase > REJECTED) & ~state.surveying & (state.status == RUNNING)
 
     def is_active(self, state: State, inputs: Inputs) -> Array:
-        nit, nfev = _used(state)
-        within_limits = (nit < inputs.maxiter) & (nfev < inputs.maxfev)
-        return (state.status == RUNNING) & (within_limits | (state.search.nfev == 0))
+        evaluates = self.may_descend(state.descent, state, inputs) | self.may_probe(state, inputs)
+        return evaluates | self.needs_survey(state)
 
-    def outcome(self, state: State, inputs: Inputs) -> Outcome:
+    def _has_iterations(self, descent: Descent, state: State, inputs: Inputs) -> Array:
+        return (descent.nit - state.spent[0] if state.spent else descent.nit) < inputs.maxiter
+
+    def _has_evaluations(self, descent: Descent, state: State, inputs: Inputs) -> Array:
+        return (descent.nfev - state.spent[1] if state.spent else descent.nfev) < inputs.maxfev
+
+    def best(self, state: State) -> Point:
+        """Where the solve stands, unless rounding or a fixed step has put that above the start."""
+        best, start = state.descent.search.best, state.frame.start
+        return select(best.f > start.f, start, best)
+
+    def outcome(self, state: State, inputs: Inputs, history: History | None = None) -> Outcome:
+        descent, start, point = state.descent, state.frame.start, self.best(state)
+        above = descent.point.f - start.f > self.precision.rounding(start.f) + state.frame.noise
         status = first_match(
+            (above & (state.status == int(Status.CONVERGED)), Status.STALLED),
             (state.status != RUNNING, state.status),
-            (_used(state)[1] >= inputs.maxfev, Status.MAX_EVALUATIONS),
-            (jnp.bool_(True), Status.MAX_ITERATIONS),
+            (~self._has_evaluations(descent, state, inputs), Status.MAX_EVALUATIONS),
+            otherwise=np.int32(Status.MAX_ITERATIONS),
         )
+        if inputs.box is not None:  # with invalid bounds nothing was evaluated
+            unknown = Point(inputs.x0, point.f + jnp.nan, point.g + jnp.nan)
+            point = select(descent.nfev == 0, unknown, point)
+        kept = state._replace(descent=descent._replace(sound=None), spent=None)
         return Outcome(
-            point=state.search.best,
+            point=point,
             status=status,
-            nit=state.nit,
-            nfev=state.search.nfev,
-            hessian=state.sound_hessian,
-            state=state._replace(spent=None, sound_hessian=None) if self.keep_state else None,
+            nit=descent.nit,
+            nfev=descent.nfev,
+            unit=state.frame.unit,
+            hessian=descent.sound,
+            state=kept if self.keep_state else None,
+            history=history,
         )
 
-    def _line(self, state: State) -> Line:
-        f = state.point.f
-        return Line(f, state.slope, jnp.maximum(self.stopping.noise(f), state.progress.jitter))
+    def entry(self, descent: Descent, state: State, inputs: Inputs) -> tuple[Array, History]:
+        """The row of the history that holds the latest iterate, and its content."""
+        row = descent.nit - state.spent[0] if state.spent else descent.nit
+        point = descent.point
+        norm = self.precision.gradient_norm(box.gradient(inputs.box, point))
+        return row, History(point.x, point.f, norm, where(row == 0, 0, descent.last_step))
 
-
-def _search_ended(state: State) -> Array:
-    phase = state.search.phase
-    return ((phase == ACCEPTED) | (phase == FAILED)) & (state.status == RUNNING)
-
-
-def _must_restart(state: State) -> Array:
-    return (state.search.phase == RESTARTING) & (state.status == RUNNING)
-
-
-def _used(state: State) -> tuple[Array, Array]:
-    """The iterations and evaluations of this call."""
-    if state.spent is None:
-        return state.nit, state.search.nfev
-    return state.nit - state.spent[0], state.search.nfev - state.spent[1]
-
-
-def _repeat_decrease(move: Move, slope: Array) -> Array:
-    """The step to the minimum of a parabola that falls as far as the last move did."""
-    before, after = dot(move.old.g, move.d), dot(move.new.g, move.d)
-    return move.step * (before + jnp.minimum(after, 0)) / slope
+    def empty_history(self, x: Array, *leading: Any) -> History | None:
+        if not self.history_rows:
+            return None
+        column = jnp.full((*leading, self.history_rows), jnp.nan, x.dtype)
+        return History(jnp.full((*column.shape, x.shape[-1]), jnp.nan, x.dtype), *[column] * 3)

@@ -1,11 +1,13 @@
 """Starting from the state of an earlier solve."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxqn.engine import box
+from jaxqn.engine.control import varying_like, while_loop
 from jaxqn.engine.loop import RUNNING, Loop
-from jaxqn.engine.state import RESTARTING, SEARCHING, Inputs, State
-from jaxqn.methods.algebra import dot, largest, select
+from jaxqn.engine.state import BEGUN, MET, SEARCHING, STUCK, Inputs, State
+from jaxqn.methods.algebra import dot, select, where
 from jaxqn.methods.named import update_of, uses_hessian
 from jaxqn.methods.parts import Point
 from jaxqn.status import Status
@@ -16,68 +18,93 @@ ULPS = 8
 def begin(loop: Loop, inputs: Inputs, verify: bool) -> State:
     """The first state of a call. Without `verify`, an earlier state is taken on trust."""
     if inputs.earlier is None:
-        return loop.load(inputs.x0)
+        return varying_like(loop.load(inputs), inputs)
     if not verify:
-        return _carried_over(loop, inputs.earlier)
-    x = inputs.x0
-    point = Point(x, *loop.value_and_grad(x, inputs.params))
+        return varying_like(_carried_over(loop, inputs.earlier, inputs), inputs)
     # Two compilations of one objective differ by rounding. Moving x by a few ulps, up and
     # down by turns, shows how much that can be.
-    ulps = ULPS * loop.stopping.eps * jnp.resize(jnp.array([1, -1], x.dtype), x.shape)
-    _, nudged = loop.value_and_grad(x + ulps * x, inputs.params)
-    return reseat(loop, inputs.earlier, point, inputs, largest(nudged - point.g))
+    x = box.project(inputs.box, inputs.x0)
+    ulps = ULPS * loop.precision.eps * jnp.resize(jnp.array([1, -1], x.dtype), x.shape) * x
+
+    def check(carry: tuple[Array, Point, Point]) -> tuple[Array, Point, Point]:
+        count, point, _ = carry
+        new = loop.at(box.project(inputs.box, where(count == 0, x, x + ulps)), inputs)
+        return count + 1, select(count == 0, new, point), new
+
+    blank = Point(x, jnp.zeros((), x.dtype), jnp.zeros_like(x))
+    checks = jnp.minimum(inputs.maxfev, 2)
+    count, point, beside = while_loop(
+        lambda carry: carry[0] < checks, check, varying_like((jnp.int32(0), blank, blank), inputs)
+    )
+    state = reseat(loop, inputs.earlier, point, inputs, lax.abs(beside.g - point.g), count)
+    return varying_like(state, inputs)
 
 
 def reseat(
-    loop: Loop, earlier: State, point: Point, inputs: Inputs, g_noise: Array | float
+    loop: Loop, earlier: State, point: Point, inputs: Inputs, g_noise: Array | float, checks: Array
 ) -> State:
-    """Go on exactly where `earlier` stopped if `point` agrees with it; else keep only H."""
-    noise, old = loop.stopping.noise, earlier.search.best
-    x_noise = ULPS * loop.stopping.eps * largest(old.x)
-    f_noise = x_noise * jnp.sum(jnp.abs(old.g) + g_noise)
+    """Go on exactly where `earlier` stopped if `point` agrees with it; else keep only H.
+
+    It took `checks` evaluations to learn `point` and the rounding error of its gradient.
+    """
+    old, eps, unit = loop.best(earlier), loop.precision.eps, earlier.frame.unit
+    x_noise = ULPS * eps * (lax.abs(old.x) + lax.abs(earlier.descent.last_step * earlier.descent.d))
+    g_noise = eps**0.75 * lax.abs(old.g) + g_noise
+    f_noise = eps**0.75 * lax.abs(old.f) + dot(x_noise, lax.abs(box.gradient(inputs.box, old)) + g_noise)
     same = (
-        (largest(point.x - old.x) <= x_noise)
-        & (jnp.abs(point.f - old.f) <= noise(old.f) + f_noise)
-        & (largest(point.g - old.g) <= noise(largest(old.g)) + g_noise)
+        jnp.all(lax.abs(point.x - old.x) <= x_noise)
+        & (lax.abs(point.f - old.f) <= f_noise + earlier.frame.noise)
+        & jnp.all((point.g == old.g) | (unit * lax.abs(point.g - old.g) <= jnp.max(unit * g_noise)))
     )
-    resumed = _carried_over(loop, _retested(loop, earlier, inputs))
-    return select(same, resumed, _with_hessian(loop, earlier, point, inputs))
+    resumed = _carried_over(loop, _retested(loop, earlier, inputs), inputs)
+    resumed = resumed._replace(descent=resumed.descent._replace(nfev=earlier.descent.nfev + checks))
+    return select(same, resumed, _with_hessian(loop, earlier, point, inputs, checks))
 
 
-def _carried_over(loop: Loop, state: State) -> State:
-    sound = state.hessian if loop.keep_hessian else None
-    return state._replace(spent=(state.nit, state.search.nfev), sound_hessian=sound)
+def _carried_over(loop: Loop, state: State, inputs: Inputs) -> State:
+    descent = state.descent
+    unit = loop.descender(state, inputs).times_unit(jnp.ones_like(descent.d))
+    descent = descent._replace(sound=(descent.hessian, unit) if loop.keep_hessian else None)
+    return state._replace(descent=descent, spent=(descent.nit, descent.nfev))
 
 
 def _retested(loop: Loop, state: State, inputs: Inputs) -> State:
-    """Undo or grant convergence, since this call's tolerance may differ from the last."""
-    norm = loop.stopping.gradient_norm(state.search.best.g)
-    passes = loop.stopping.passes(norm, state.progress, inputs.gtol)
-    ended = state.status != RUNNING
-    status = jnp.where(ended, jnp.where(passes, jnp.int32(Status.CONVERGED), RUNNING), RUNNING)
-    # A solve that had given up gets a fresh try, and with it a fresh verdict.
-    gave_up = ended & (state.progress.setbacks > 0)
-    setbacks = jnp.where(gave_up, 0, state.progress.setbacks)
-    nudges = jnp.where(gave_up, 0, state.progress.nudges)
-    progress = state.progress._replace(setbacks=setbacks, nudges=nudges)
-    state = state._replace(status=status, progress=progress)
-    restart = ~passes & (gave_up | (state.search.phase == RESTARTING))
-    return select(restart, loop.restart(state, inputs), state)
+    """Open a solve that had ended again, since this call's tolerances and bounds may differ."""
+    descent, ended = state.descent, state.status != RUNNING
+    g = box.gradient(inputs.box, descent.point)
+    met = inputs.gtol is not None and loop.precision.meets(g, inputs.gtol)
+    # Either way it ended, the descent has already aimed its next search.
+    onward = where(descent.nit == 0, BEGUN, where(descent.slope < 0, SEARCHING, STUCK))
+    reopened = state._replace(
+        descent=descent._replace(phase=where(jnp.bool_(met), MET, onward)),
+        frame=state.frame._replace(fruitless=jnp.int32(0)),
+        surveying=jnp.bool_(False),
+        status=jnp.asarray(RUNNING),
+    )
+    return select(ended & (state.status != int(Status.NON_FINITE)), reopened, state)
 
 
-def _with_hessian(loop: Loop, earlier: State, point: Point, inputs: Inputs) -> State:
-    cold = loop.advance(loop.load(point.x), point, inputs)
-    cold = cold._replace(spent=(jnp.int32(0), jnp.int32(0)))
+def _with_hessian(
+    loop: Loop, earlier: State, point: Point, inputs: Inputs, checks: Array
+) -> State:
+    """A new solve from `point`, with the units and the H of `earlier` if they can serve."""
+    cold = loop.load(inputs)
+    descender = loop.descender(cold, inputs)
+    descent = descender.conclude(descender.judge(cold.descent, point))
+    cold = loop.open_survey(cold._replace(descent=descent), inputs)
+    descent = descent._replace(nfev=jnp.maximum(checks, 1))
+    cold = cold._replace(descent=descent, spent=(jnp.int32(0), jnp.int32(0)))
     if not uses_hessian(loop.method):
         return cold
-    Hg = update_of(loop.method).apply(earlier.hessian, point.g)
-    slope = -dot(point.g, Hg)
-    warm = cold._replace(
-        hessian=earlier.hessian,
-        Hg=Hg,
-        rescale=jnp.bool_(False),
-        sound_hessian=earlier.hessian if loop.keep_hessian else None,
-    )
-    warm = loop.aim(warm, -Hg, slope, jnp.ones_like(slope), jnp.int32(SEARCHING))
-    usable = (slope < 0) & jnp.isfinite(slope) & ~earlier.rescale & (earlier.nit > 0)
+    frame = cold.frame._replace(unit=earlier.frame.unit, due=loop.next_due(descent, inputs))
+    warm = cold._replace(frame=frame, surveying=jnp.bool_(False))
+    descender, g = loop.descender(warm, inputs), box.gradient(inputs.box, point)
+    hessian = earlier.descent.hessian
+    Hg = update_of(loop.method).apply(hessian, descender.times_unit(g))
+    d = box.feasible(inputs.box, point, -descender.times_unit(Hg))
+    slope = dot(g, d)
+    sound = (hessian, descender.times_unit(jnp.ones_like(g))) if loop.keep_hessian else None
+    descent = descent._replace(hessian=hessian, Hg=Hg, phase=jnp.asarray(SEARCHING), sound=sound)
+    warm = warm._replace(descent=descender.aim(descent, d, slope, jnp.ones_like(slope)))
+    usable = (slope < 0) & lax.is_finite(slope) & (earlier.descent.nit > 0)
     return select(usable & (cold.status == RUNNING), warm, cold)

@@ -1,14 +1,23 @@
-"""What the loop takes, carries and returns for one start."""
+"""What the engine takes, carries and returns for one start."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jaxqn.engine.box import Box
 from jaxqn.methods.parts import Point
 
-# The values of `Search.phase`, which say what stage is due.
-SEARCHING, ACCEPTED, FAILED, RESTARTING = np.arange(4, dtype=np.int32)
+# The values of `Descent.phase`. A line search is under way, or has just ended:
+SEARCHING, ACCEPTED, REJECTED = np.arange(3, dtype=np.int32)
+# The descent has ended, because
+BEGUN = np.int32(3)  # it has only evaluated the start
+INVALID = np.int32(4)  # the start is not finite
+MET = np.int32(5)  # gtol or ftol is met
+SETTLED = np.int32(6)  # the next step is negligible
+STUCK = np.int32(7)  # no step helps
+UPHILL = np.int32(8)  # the direction is useless
+OVERDUE = np.int32(9)  # it has run for so long that its units may be stale
 
 
 class Inputs(NamedTuple):
@@ -20,12 +29,14 @@ class Inputs(NamedTuple):
     """None selects the default stopping test."""
     maxiter: Array
     maxfev: Array
+    ftol: Array | None = None
     hess_inv0: Array | None = None
+    box: Box | None = None
     earlier: "State | None" = None
 
 
 class Search(NamedTuple):
-    """The line search under way. This is all that an evaluation changes."""
+    """The line search under way. This is all that one of its evaluations changes."""
 
     best: Point
     """The accepted trial, or else the lowest point of this search."""
@@ -33,31 +44,11 @@ class Search(NamedTuple):
     step: Array
     state: Any
     trials: Array
-    nfev: Array
-    phase: Array
-    change: Array
-    """The latest |f - f(0)| that was not zero, or inf. A failed search ends on rounding error."""
 
 
-class Progress(NamedTuple):
-    """What the stopping rules remember."""
+class Descent(NamedTuple):
+    """All that the hot loop carries. `hessian` and `Hg` are in the variables x / unit."""
 
-    least_f: Array
-    least_g: Array
-    first_g: Array
-    curvature: Array
-    """s.y / s.s of the latest step."""
-    jitter: Array
-    """The rounding error in f that a failed search has revealed."""
-    near: Array
-    """New lows of |g| while the curvature has put the minimum within the tolerance."""
-    idle: Array
-    setbacks: Array
-    """Failed searches since the last progress."""
-    nudges: Array
-
-
-class State(NamedTuple):
     point: Point
     d: Array
     slope: Array
@@ -65,14 +56,75 @@ class State(NamedTuple):
     hessian: Any
     Hg: Array
     rescale: Array
+    phase: Array
     nit: Array
+    nfev: Array
     last_step: Array
+    least_f: Array
+    least_slope: Array
+    idle: Array
+    """Iterations since either of the last two fell."""
+    sound: Any = None
+    """(H, unit) as of the last step well above rounding error, if `hess_inv` is asked for."""
+
+
+class Frame(NamedTuple):
+    """What holds for one round: a descent, and the survey that follows it."""
+
+    start: Point
+    origin: Array
+    """x0. A resumed solve keeps that of its first call."""
+    unit: Array
+    """For each variable, 1 / sqrt(curvature)."""
+    f: Array
+    """The value at which the round began."""
+    noise: Array
+    """The rounding error of f that was measured there."""
+    due: Array
+    """The iteration at which to measure the units again."""
+    least: Array
+    """The least |g|, or without gtol the least predicted decrease, at the end of any round."""
+    fruitless: Array
+    """Rounds in a row that lowered neither f nor that."""
+
+
+class Survey(NamedTuple):
+    """The probes around the point where a descent ended."""
+
+    index: Array
+    end: Array
+    tries: Array
+    length: Array
+    """The multiple of its first try that the probe now takes."""
+    too_short: Array
+    too_long: Array
+    """The lengths that have proved so, or 0."""
+    noise: Array
+    stiffness: Array
+    """For each variable, sqrt(curvature), or 0 while none is known."""
+    S: Array
+    Y: Array
+    """The probes' steps and changes of gradient, as rows, divided by sqrt(s.y)."""
+    escape: Array
+    drop: Array
+    """The step to the lowest probe that is clearly below the point, and its change of f."""
+    doubt: Array
+    """The status for a point where some probe did not see a smooth bowl, or CONVERGED."""
+    sample: Any = None
+    """The state of `scale.Sample`, if there are too many variables to probe each."""
+
+
+class State(NamedTuple):
+    descent: Descent
+    frame: Frame
+    survey: Survey
+    surveying: Array
     status: Array
-    progress: Progress
     spent: tuple[Array, Array] | None = None
     """`nit` and `nfev` when this call resumed; its limits count from there."""
-    sound_hessian: Any = None
-    """H as of the last step well above rounding error, kept if `hess_inv` is asked for."""
+
+    def probed(self, survey: Survey, nfev: Array) -> "State":
+        return self._replace(survey=survey, descent=self.descent._replace(nfev=nfev))
 
 
 class History(NamedTuple):
@@ -90,6 +142,8 @@ class Outcome(NamedTuple):
     status: Array
     nit: Array
     nfev: Array
+    unit: Array | None
     hessian: Any = None
+    """The update's state, and the unit of the variables that it is in."""
     state: State | None = None
     history: History | None = None

@@ -8,16 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.engine.loop import Loop
+from jaxqn.calls.layout import Layout, require_full_precision
+from jaxqn.calls.memory import require_matrix_memory
+from jaxqn.engine.loop import NO_LIMIT, Loop
+from jaxqn.engine.precision import Precision
 from jaxqn.engine.resume import reseat
 from jaxqn.engine.state import SEARCHING, Inputs, State
-from jaxqn.engine.stopping import Stopping
-from jaxqn.layout import Layout, require_full_precision
-from jaxqn.memory import require_matrix_memory
 from jaxqn.methods import Point
 from jaxqn.methods.algebra import dot, select
 from jaxqn.methods.named import Method, get, update_of
-from jaxqn.options import NO_LIMIT
 
 if TYPE_CHECKING:
     import optax

@@ -16,15 +16,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn.calls import hessian
+from jaxqn.calls.arguments import make_call, split
+from jaxqn.calls.bounds import read_bounds
+from jaxqn.calls.layout import Layout
+from jaxqn.calls.memory import require_matrix_memory
+from jaxqn.calls.options import engine_inputs, parse
+from jaxqn.engine import stepwise
+from jaxqn.engine.box import Box
 from jaxqn.engine.loop import Loop
+from jaxqn.engine.precision import Precision
 from jaxqn.engine.state import Inputs, Outcome, State
-from jaxqn.engine.stopping import Stopping
-from jaxqn.layout import ARRAYS, Layout
-from jaxqn.memory import require_matrix_memory
 from jaxqn.methods import Point, Wolfe
 from jaxqn.methods.named import Method, get
-from jaxqn.options import parse
-from jaxqn.program import engine_inputs, inverse_hessian
 from jaxqn.result import InverseHessian
 from jaxqn.status import Status
 

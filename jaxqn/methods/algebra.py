@@ -1,9 +1,9 @@
 """Products and norms shared by the methods."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -23,6 +23,26 @@ def largest(v: Array) -> Array:
     return lax.reduce_max(lax.abs(v), (0,))
 
 
+def gram(rows: Array) -> Array:
+    """The sum of r r' over the rows r."""
+    return lax.dot_general(rows, rows, (((0,), (0,)), ((), ())), precision="highest")
+
+
+def where(condition: Any, if_true: Any, if_false: Any) -> Array:
+    """`jnp.where` for values of one dtype, one of which may be a Python number.
+
+    It traces and lowers in a fraction of the time, and the solver is mostly made of it.
+    """
+    dtype = (if_true if hasattr(if_true, "dtype") else if_false).dtype
+    shape = max(map(np.shape, (condition, if_true, if_false)), key=len)
+
+    def full(value: Any) -> Array:
+        value = value if hasattr(value, "dtype") else np.array(value, dtype)
+        return value if value.shape == shape else lax.broadcast(value, shape)
+
+    return lax.select(condition, full(if_true), full(if_false))
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over pytrees, for a scalar condition."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)

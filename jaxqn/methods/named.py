@@ -11,6 +11,7 @@ from jaxqn.methods.broyden import (
     SelfScaledBroyden,
     WithHessian,
 )
+from jaxqn.methods.dense import DenseUpdate
 from jaxqn.methods.directions import (
     BetaHybrid,
     ConjugateGradient,
@@ -65,6 +66,20 @@ class Method:
 
 def uses_hessian(method: Method) -> bool:
     return getattr(method.direction, "uses_hessian", True)
+
+
+def is_dense(method: Method) -> bool:
+    return isinstance(update_of(method), DenseUpdate | WithHessian)
+
+
+def takes_any_units(method: Method) -> bool:
+    """Whether the engine may choose the variables that the method's parts see.
+
+    Not so for a paper's method, whose iterates depend on them, nor for a part of unknown
+    make, which may read x.
+    """
+    known = isinstance(update_of(method), DenseUpdate | LBFGS) and method.direction == QuasiNewton()
+    return known and method.hess_inv0 == "auto"
 
 
 def update_of(method: Method) -> Update:

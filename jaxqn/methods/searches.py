@@ -22,6 +22,16 @@ def rise(line: Line, trial: Trial, approximate: bool) -> Array:
     return jnp.where(unresolved, trapezoid, measured)
 
 
+def is_drowned(line: Line, trial: Trial, approximate: bool) -> Array:
+    """Whether f, on a tiny step, still denies the fall that the slopes show.
+
+    Its rounding error is then larger than `line.noise` says, and more trials would not help.
+    """
+    measured, trapezoid = trial.f - line.f, 0.5 * trial.step * (line.slope + trial.slope)
+    tiny = measured - trapezoid <= float(jnp.finfo(line.f.dtype).eps) ** 0.5 * jnp.abs(line.f)
+    return (trial.number > 1) & (measured >= 0) & (trapezoid < 0) & tiny & approximate
+
+
 def require_between(low: float, name: str, value: float, high: float) -> None:
     if not low < value < high:
         raise ValueError(f"{name} must lie strictly between {low} and {high}, got {value!r}")
@@ -49,7 +59,8 @@ class Armijo:
     def judge(self, state: Any, line: Line, trial: Trial) -> Verdict:
         step = self.shrink * trial.step
         accept = rise(line, trial, self.approximate) <= self.c1 * trial.step * line.slope
-        return Verdict(accept, (trial.number >= self.max_steps) | (step * line.slope == 0), step)
+        give_up = (trial.number >= self.max_steps) | (step * line.slope == 0)
+        return Verdict(accept, give_up | is_drowned(line, trial, self.approximate), step)
 
 
 @dataclass(frozen=True)
@@ -67,7 +78,7 @@ class Goldstein:
         require_between(0, "c1", self.c1, 0.5)
 
     def start(self, line: Line, guess: Array) -> tuple[Array, Any]:
-        return guess, (jnp.zeros_like(guess), jnp.full_like(guess, jnp.inf))
+        return guess, (jnp.zeros_like(guess), jnp.full_like(guess, jnp.finfo(guess.dtype).max))
 
     def judge(self, state: Any, line: Line, trial: Trial) -> Verdict:
         change, linear = rise(line, trial, self.approximate), trial.step * line.slope
@@ -75,8 +86,9 @@ class Goldstein:
         too_short = change < (1 - self.c1) * linear
         low = jnp.where(too_short, trial.step, state[0])
         high = jnp.where(too_long, trial.step, state[1])
-        step = jnp.where(jnp.isfinite(high), (low + high) / 2, 2 * low)
+        step = jnp.where(high < jnp.finfo(high.dtype).max, (low + high) / 2, 2 * low)
         give_up = (trial.number >= self.max_steps) | (step <= low) | (step >= high)
+        give_up |= too_long & is_drowned(line, trial, self.approximate)
         return Verdict(~too_long & ~too_short, give_up, step, (low, high))
 
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxqn.methods.algebra import select
 from jaxqn.methods.parts import Line, Trial, Verdict
-from jaxqn.methods.searches import require_between, rise
+from jaxqn.methods.searches import is_drowned, require_between, rise
 
 
 class End(NamedTuple):
@@ -20,7 +20,7 @@ class End(NamedTuple):
 
 
 class Bracket(NamedTuple):
-    """`low` is too short a step; `high` is too long, or infinite while none has been."""
+    """`low` is too short a step; `high` is too long, or the largest number while none has been."""
 
     low: End
     high: End
@@ -47,7 +47,7 @@ class Wolfe:
 
     def start(self, line: Line, guess: Array) -> tuple[Array, Bracket]:
         zero = jnp.zeros_like(guess)
-        return guess, Bracket(End(zero, zero, line.slope), End(zero + jnp.inf, zero, zero))
+        return guess, Bracket(End(zero, zero, line.slope), End(zero + jnp.finfo(guess.dtype).max, zero, zero))
 
     def judge(self, state: Bracket, line: Line, trial: Trial) -> Verdict:
         end = End(trial.step, rise(line, trial, self.approximate), trial.slope)
@@ -57,12 +57,13 @@ class Wolfe:
         too_short = ~too_long & (end.slope < self.c2 * line.slope)
 
         low, high = select(too_short, end, state.low), select(too_long, end, state.high)
-        bracketed = lax.is_finite(high.step)
+        bracketed = high.step < jnp.finfo(high.step.dtype).max
         a, b = select(bracketed, (low, high), (state.low, end))
         fraction = _cubic_minimum(a, b)
         fraction = jnp.where(bracketed, _inside(fraction, a, b, trial.number), _beyond(fraction))
         step = a.step + fraction * (b.step - a.step)
         give_up = (trial.number >= self.max_steps) | ~((low.step < step) & (step < high.step))
+        give_up |= too_long & is_drowned(line, trial, self.approximate)
         return Verdict(~too_long & ~too_short, give_up, step, Bracket(low, high))
 
 

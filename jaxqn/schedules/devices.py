@@ -1,27 +1,34 @@
 """A batch that lies on several devices: each device solves its own starts."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jaxqn.program import Operands, Program
-from jaxqn.result import Result
+
+class Placement(NamedTuple):
+    mesh: Any
+    names: tuple[str, ...]
+    """The axes of the mesh that divide the starts."""
+
+    def on_one_device(self) -> Any:
+        """A context in which a trace has the types that it would have within `run_sharded`."""
+        manual = dict.fromkeys(self.mesh.axis_names, AxisType.Manual)
+        return jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh.update_axis_types(manual))
 
 
-def find_mesh(operands: Operands, axes: Any, mesh: Any) -> tuple[Any, tuple[str, ...]] | None:
-    """The mesh to solve on and its axes that divide the starts, or None for one device."""
+def find_placement(own: list[Any], shared: list[Any], mesh: Any) -> Placement | None:
+    """Where to solve, or None for one device. `own` arrays have one row for each start."""
     if mesh is not None:
         if not isinstance(mesh, jax.sharding.Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
-        return mesh, mesh.axis_names
-    pairs = zip(operands.data, axes.data, strict=True)
-    batched = operands.variables + [leaf for leaf, axis in pairs if axis is not None]
+        return Placement(mesh, mesh.axis_names)
     found = None
-    for rank, leaf in enumerate(batched + operands.data):
+    for rank, leaf in enumerate(own + shared):
         if not isinstance(leaf, Array):
             continue
         # Under jit an array's type names its mesh, but shows only explicit axes.
@@ -30,23 +37,17 @@ def find_mesh(operands: Operands, axes: Any, mesh: Any) -> tuple[Any, tuple[str,
             continue
         if sharding.mesh.manual_axes:  # inside the user's own shard_map
             return None
-        if rank < len(batched) and sharding.spec and (names := sharding.spec[0]):
-            return sharding.mesh, (names,) if isinstance(names, str) else tuple(names)
-        found = found or (sharding.mesh, sharding.mesh.axis_names)
+        if rank < len(own) and sharding.spec and (names := sharding.spec[0]):
+            return Placement(sharding.mesh, (names,) if isinstance(names, str) else tuple(names))
+        found = found or Placement(sharding.mesh, sharding.mesh.axis_names)
     return found
 
 
-def run_sharded(program: Program, operands: Operands, mesh: Any, names: tuple[str, ...]) -> Result:
-    key = "sharded", mesh, names
-    if key not in program.variants:
-        program.variants[key] = jax.jit(lambda arrays: _solve(program, arrays, mesh, names))
-    return program.variants[key](operands)
-
-
-def _solve(program: Program, operands: Operands, mesh: Any, names: tuple[str, ...]) -> Result:
-    count = len(operands.variables[0])
+def run_sharded(solve: Callable[[Any], Any], operands: Any, axes: Any, placement: Placement) -> Any:
+    """`solve(operands)`, where `axes` has 0 for each array with one row for each start."""
+    mesh, names = placement
+    count = len(jax.tree.leaves(operands)[0])
     extra = -count % math.prod(mesh.shape[name] for name in names)
-    axes = program.axes_of(operands)
     specs = jax.tree.map(
         lambda _, axis: PartitionSpec(*[names] * (axis is not None)), operands, axes
     )
@@ -62,7 +63,7 @@ def _solve(program: Program, operands: Operands, mesh: Any, names: tuple[str, ..
         return place(leaf, spec)
 
     solve = jax.shard_map(
-        program.many, mesh=mesh, in_specs=(specs,), out_specs=PartitionSpec(names), check_vma=False
+        solve, mesh=mesh, in_specs=(specs,), out_specs=PartitionSpec(names), check_vma=False
     )
     result = solve(jax.tree.map(spread, operands, specs))
     return jax.tree.map(lambda a: place(a, PartitionSpec())[:count], result) if extra else result

@@ -6,7 +6,7 @@ from typing import Any
 
 
 @contextmanager
-def progress_bar(total: int, unit: str, shown: bool) -> Iterator[Callable[[int], Any]]:
+def progress_bar(total: int | None, unit: str, shown: bool) -> Iterator[Callable[[int], Any]]:
     """Yield a function that takes the number of units just finished."""
     if not shown:
         yield lambda count: None

@@ -22,7 +22,7 @@ ELEMENTWISE = {
     "copy", "cos", "div", "eq", "erf", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow",
     "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not",
     "or", "pow", "rem", "round", "rsqrt", "select_n", "sign", "sin", "sqrt", "square",
-    "stop_gradient", "sub", "tan", "tanh", "xor",
+    "shift_right_logical", "stop_gradient", "sub", "tan", "tanh", "xor",
 }  # fmt: skip
 CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 _MOVES = {
@@ -31,7 +31,7 @@ _MOVES = {
     "transpose", "unstack", "while",
 }  # fmt: skip
 _REDUCTIONS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum"}
-_DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
+_DTYPES = {"bool", "int8", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 
 # XLA hands reductions from this size on, and products of two matrices, to a library.
 _LIBRARY_REDUCTION = 4096
@@ -39,25 +39,23 @@ _LIBRARY_REDUCTION = 4096
 _LARGEST_MATRIX = 2**16
 
 
-def as_kernel(fun: Callable[[], T]) -> tuple[Callable[[], T], Callable[[], T] | None]:
-    """`fun`, traced once: as it is, and as one kernel unless that is unsafe."""
+def as_kernel(fun: Callable[[], T]) -> T:
+    """`fun()`, as one kernel unless that is unsafe."""
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return fun()
     program, like = jax.make_jaxpr(fun, return_shape=True)()
 
-    def plain(operands: list[Array] = program.consts) -> T:
-        return jax.tree.unflatten(
-            jax.tree.structure(like), jax.core.eval_jaxpr(program.jaxpr, operands)
-        )
+    def plain(operands: list[Array]) -> T:
+        outputs = jax.core.eval_jaxpr(program.jaxpr, operands)
+        return jax.tree.unflatten(jax.tree.structure(like), outputs)
 
-    def kernel() -> T:
-        # XLA aborts on a kernel with an unused operand, and may make one by simplifying.
-        # As operands of a second call all count as used, unless XLA sees that one is a
-        # constant and copies it inside. The barrier hides that.
-        operands = [jax.lax.optimization_barrier(operand) for operand in program.consts]
-        return _out_of_line(
-            lambda: _out_of_line(lambda: plain(operands)), xla_cpu_small_call="true"
-        )
-
-    return plain, kernel if is_safe(program) else None
+    if obstacle(program):
+        return plain(program.consts)
+    # XLA aborts on a kernel with an unused operand, and may make one by simplifying.
+    # As operands of a second call all count as used, unless XLA sees that one is a
+    # constant and copies it inside. The barrier hides that.
+    operands = [jax.lax.optimization_barrier(operand) for operand in program.consts]
+    return _out_of_line(lambda: _out_of_line(lambda: plain(operands)), xla_cpu_small_call="true")
 
 
 def _out_of_line(fun: Callable[[], T], **hints: str) -> T:
@@ -70,18 +68,13 @@ def _out_of_line(fun: Callable[[], T], **hints: str) -> T:
         return jax.jit(inside)()
 
 
-def materialize(array: Array) -> Array:
-    """Stop XLA from fusing across `array`. JAX 0.10 drops `optimization_barrier` too early."""
-    return set_xla_metadata(_identity(array), inlineable="false")
-
-
-@jax.jit
-def _identity(array: Array) -> Array:
-    return array
-
-
-def is_safe(program: Any) -> bool:
-    return all(map(_is_safe, equations(program)))
+def obstacle(program: Any) -> str | None:
+    """What keeps a traced program from being one kernel, or None."""
+    for eqn in equations(program):
+        if not _is_safe(eqn):
+            operands = ", ".join(variable.aval.str_short() for variable in eqn.invars)
+            return f"{eqn.primitive.name} of {operands} does not fit in a kernel"
+    return None
 
 
 def equations(program: Any) -> Iterator[JaxprEqn]:

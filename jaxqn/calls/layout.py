@@ -1,9 +1,12 @@
 """Parameters as users write them, and as the one flat real vector that the engine sees."""
 
+import array
 import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Number
+from decimal import Decimal
+from numbers import Number, Real
 from typing import Any
 
 import jax
@@ -12,6 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 ARRAYS = (Array, np.ndarray, np.generic)
+_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
+_BUFFERS = (array.array, memoryview)
 
 
 def as_start(x0: Any) -> Any:
@@ -30,11 +35,22 @@ def _holds_only_numbers(value: Any) -> bool:
     return isinstance(value, Number)
 
 
+def as_array(leaf: Any) -> Any:
+    """An array of numbers, if `leaf` is one or offers one to NumPy, as pandas does; else None."""
+    if not isinstance(leaf, ARRAYS):
+        if isinstance(leaf, type) or not (isinstance(leaf, _BUFFERS) or any(hasattr(leaf, name) for name in _PROTOCOLS)):
+            return None
+        leaf = np.asarray(leaf)
+    kind = getattr(leaf.dtype, "kind", "f")
+    if kind == "O" and all(isinstance(entry, Real | Decimal) for entry in leaf.flat):
+        return leaf.astype(float)
+    return None if kind in "OSUMm" or getattr(leaf.dtype, "names", None) else leaf
+
+
 def as_variable(leaf: Any) -> Any:
     """A leaf of x0 as a floating-point array, or None if it is not a number to optimise."""
-    if isinstance(leaf, Number):
-        leaf = np.asarray(leaf)
-    if not isinstance(leaf, ARRAYS):
+    leaf = as_array(np.asarray(leaf) if isinstance(leaf, Number | range | deque) else leaf)
+    if leaf is None:
         return None
     dtype = leaf.dtype
     if dtype not in (np.float32, np.float64):
@@ -108,6 +124,16 @@ class Layout:
             leaves.append(leaf.astype(dtype).reshape((*flat.shape[:-1], *shape)))
         return leaves
 
+    def flatten_bound(self, leaves: Sequence[Array]) -> Array:
+        parts = [
+            jnp.broadcast_to(leaf, (1 + _is_complex(dtype), *shape)).ravel().astype(self.dtype)
+            for leaf, shape, dtype in zip(leaves, self.shapes, self.dtypes, strict=True)
+        ]
+        return jnp.concatenate(parts)
+
+    def unflatten_mask(self, flat: Array) -> list[Array]:
+        return [leaf.real.astype(flat.dtype) for leaf in self.unflatten(flat.astype(self.dtype))]
+
 
 def _is_complex(dtype: Any) -> bool:
-    return bool(jnp.issubdtype(dtype, jnp.complexfloating))
+    return dtype.kind == "c"

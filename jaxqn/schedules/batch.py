@@ -1,18 +1,18 @@
 """The inputs of many starts, and what a schedule is asked to do with them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn.engine.control import varying_like
+from jaxqn.engine.control import put_row, take_row, varying_like
 from jaxqn.engine.loop import Loop
 from jaxqn.engine.resume import begin
 from jaxqn.engine.state import History, Inputs, Outcome, State
-from jaxqn.methods.algebra import select
 
 T = TypeVar("T")
 
@@ -25,9 +25,11 @@ class Batch:
     starts share is therefore never copied for each.
     """
 
-    inputs: Inputs
+    inputs: Any
     axes: tuple[tuple[bool, ...], ...]
     shape: tuple[int, ...]
+    prepare: Callable[[Any], Inputs] = lambda inputs: inputs
+    """From one start's share of `inputs` to what the engine takes."""
 
     @property
     def size(self) -> int:
@@ -51,19 +53,18 @@ class Batch:
         rows = iter(own)
         leaves, structure = jax.tree.flatten(self.inputs)
         pairs = zip(leaves, self.axes, strict=True)
-        return jax.tree.unflatten(
-            structure, [next(rows) if any(axes) else leaf for leaf, axes in pairs]
-        )
+        return self.prepare(structure.unflatten(next(rows) if any(axes) else leaf for leaf, axes in pairs))
 
     def row(self, index: Array) -> Inputs:
         return self.join(self.own(index))
 
     def blank_row(self) -> Inputs:
         """Zeros in the shape of one start's inputs, which even an empty batch has."""
+        return self.join(self.blank_own())
+
+    def blank_own(self) -> list[Array]:
         pairs = zip(jax.tree.leaves(self.inputs), self.axes, strict=True)
-        return self.join(
-            [jnp.zeros(a.shape[sum(axes) :], a.dtype) for a, axes in pairs if any(axes)]
-        )
+        return [jnp.zeros_like(a, shape=a.shape[sum(axes) :]) for a, axes in pairs if any(axes)]
 
 
 class Span(NamedTuple):
@@ -79,43 +80,31 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """A loop, and what to do before and beside it."""
+    """A loop, and how its starts begin."""
 
     loop: Loop
-    history_rows: int = 0
     verify: bool = True
 
-    def begin(self, inputs: Inputs) -> State:
-        return varying_like(begin(self.loop, inputs, self.verify), inputs)
+    def begin(self, inputs: Inputs) -> tuple[State, History | None]:
+        state, history = begin(self.loop, inputs, self.verify), self.loop.empty_history(inputs.x0)
+        if history is not None and inputs.earlier is not None:
+            history = put_row(history, *self.loop.entry(state.descent, state, inputs))
+        return state, varying_like(history, inputs)
 
-    def entry(self, state: State) -> tuple[Array, History]:
-        """The row of the history that holds the latest iterate, and its content."""
-        row = state.nit if state.spent is None else state.nit - state.spent[0]
-        x, f, g = select(state.nit == 0, state.search.best, state.point)
-        step = jnp.where(row == 0, 0, state.last_step)
-        return row, History(x, f, self.loop.stopping.gradient_norm(g), step)
+    def solve(self, inputs: Inputs, lockstep: bool = False) -> Outcome:
+        state, history = self.begin(inputs)
+        state, history = self.loop.run(state, inputs, history, lockstep=lockstep)
+        return self.loop.outcome(state, inputs, history)
 
-    def empty_history(self, x: Array, *leading: int) -> History | None:
-        if not self.history_rows:
-            return None
-        column = jnp.full((*leading, self.history_rows), jnp.nan, x.dtype)
-        return History(jnp.full((*column.shape, x.shape[-1]), jnp.nan, x.dtype), *[column] * 3)
-
-    def empty_outcomes(self, inputs: Inputs, capacity: int) -> Outcome:
-        like = jax.eval_shape(lambda: self.loop.outcome(self.loop.load(inputs.x0), inputs))
-        empty = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), like)
-        return varying_like(empty._replace(history=self.empty_history(inputs.x0, capacity)), inputs)
-
-
-def take_row(array: Array, index: Array, axis: int = 0) -> Array:
-    """An index past the end gives the last row."""
-    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
-
-
-def put_row(arrays: T, index: Array, rows: Any, axis: int = 0) -> T:
-    def put(array: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(
-            array, row, index, axis, allow_negative_indices=False
+    def blank_outcome(self, inputs: Inputs) -> Outcome:
+        """The shapes and dtypes of one start's outcome."""
+        loop = self.loop
+        return jax.eval_shape(
+            lambda: loop.outcome(loop.load(inputs), inputs, loop.empty_history(inputs.x0))
         )
 
-    return jax.tree.map(put, arrays, rows)
+
+def zero_rows(like: T, count: Any, others: Any) -> T:
+    """Buffers for `count` values like this one, typed as varying wherever `others` do."""
+    rows = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), like)
+    return varying_like(rows, others)

@@ -1,7 +1,8 @@
 """Derivatives of a solution, by the implicit function theorem.
 
 At a minimum g(x, p) = 0, so dx = -A⁻¹ (∂g/∂p) dp with the true Hessian A, and
-df = (∂f/∂p) dp. Nothing of the iterations is stored.
+df = (∂f/∂p) dp. A variable on a bound moves with the bound instead. Nothing of the
+iterations is stored.
 """
 
 from collections.abc import Callable
@@ -16,43 +17,67 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
 
-from jaxqn.engine.control import varying_like, while_loop
+from jaxqn.engine import box
+from jaxqn.engine.control import once_if, varying_like
+from jaxqn.engine.loop import Loop
 from jaxqn.engine.state import Inputs, Outcome
 from jaxqn.methods.algebra import dot, largest, length
-from jaxqn.objective import ValueAndGrad
+from jaxqn.methods.parts import Point
 from jaxqn.status import Status
 
 LARGEST_FACTORED = 256
 Operator = Callable[[Array], Array]
 
 
-def differentiable(
-    solve: Callable[[Inputs], Outcome], value_and_grad: ValueAndGrad
-) -> Callable[[Inputs], Outcome]:
-    """`solve`, with derivatives of its x and f with respect to the params."""
+def differentiable(solve: Callable[[Inputs], Outcome], loop: Loop) -> Callable[[Inputs], Outcome]:
+    """`solve`, with derivatives of its x and f with respect to the params and the bounds."""
     wrapped = jax.custom_jvp(lambda inputs: solve(inputs))
 
     def jvp(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Outcome, Outcome]:
-        outcome = wrapped(*primals)
+        (inputs,), (changes,) = primals, tangents
+        outcome = wrapped(inputs)
         zeros = jax.tree.map(_zero_tangent, outcome)
-        if all(isinstance(d, SymbolicZero) for d in tangents[0].params):
+        if all(isinstance(d, SymbolicZero) for d in (*changes.params, *(changes.box or ()))):
             return outcome, zeros
-        solved = _is_minimum(outcome.status)
-        x = _held_unless(solved, outcome.point.x)
-        at_solution = partial(value_and_grad, x)
-        params, (df, dg) = _masked_jvp(at_solution, solved, primals[0].params, tangents[0].params)
-        _, hessian_times = jax.linearize(lambda x: value_and_grad(x, params)[1], x)
-        dx = lax.custom_linear_solve(
-            lambda v: jnp.where(solved, hessian_times(v), v),
-            jnp.where(solved, -dg, 0),
-            _solve_dense if x.size <= LARGEST_FACTORED else _solve_matrix_free,
-            symmetric=True,
-        )
-        point = zeros.point._replace(x=jnp.where(solved, dx, 0), f=jnp.where(solved, df, 0))
-        return outcome, zeros._replace(point=point)
+        solved, unit = _is_minimum(outcome.status), outcome.unit
+        x, free, carried = _held_unless(solved, outcome.point.x), solved, None
+        if inputs.box is not None:
+            x, free, carried = _on_bounds(inputs.box, changes.box, outcome.point._replace(x=x), solved)
+
+        def at(arrays: list[Array]) -> tuple[Array, Array]:
+            return loop.value_and_grad(arrays[0], arrays[1:])
+
+        moves = [_zero_tangent(x) if carried is None else carried, *changes.params]
+        (_, *params), (df, dg) = _masked_jvp(at, solved, [x, *inputs.params], moves)
+        _, hessian_times = jax.linearize(lambda x: at([x, *params])[1], x)
+
+        def times(v: Array) -> Array:
+            return jnp.where(free, unit * hessian_times(jnp.where(free, unit * v, 0)), v)
+
+        solve_linear = _solve_dense if x.size <= LARGEST_FACTORED else _solve_matrix_free
+        dx = lax.custom_linear_solve(times, jnp.where(free, -unit * dg, 0), solve_linear, symmetric=True)
+        dx = jnp.where(free, unit * dx, 0 if carried is None else carried)
+        return outcome, zeros._replace(point=zeros.point._replace(x=dx, f=jnp.where(solved, df, 0)))
 
     wrapped.defjvp(jvp, symbolic_zeros=True)
     return wrapped
+
+
+def _on_bounds(bounds: box.Box, changes: Any, point: Point, solved: Array) -> tuple[Array, Array, Any]:
+    """Where to differentiate, which variables are free, and how far the bounds carry the rest."""
+    x, g = point.x, point.g
+    on_upper = (x >= bounds.upper) & ((x > bounds.lower) | (g < 0))
+    on_lower = (x <= bounds.lower) & ~on_upper
+    moves = [
+        jnp.where(solved & on_it, change, 0)
+        for on_it, change in zip((on_lower, on_upper), changes, strict=True)
+        if not isinstance(change, SymbolicZero)
+    ]
+    # An infinite gradient on a bound would turn the zeros that it meets into NaN.
+    limits = jnp.finfo(x.dtype)
+    hair = lax.stop_gradient(float(limits.eps) * jnp.abs(x) + float(limits.tiny) ** 0.5)
+    x = jnp.where(jnp.isinf(g), box.project(bounds, x + jnp.where(on_upper, -hair, hair)), x)
+    return x, solved & ~on_lower & ~on_upper, sum(moves[1:], moves[0]) if moves else None
 
 
 def call_at_solution(fun: Callable[[list[Array]], Any], status: Array, arrays: list[Array]) -> Any:
@@ -115,12 +140,12 @@ def _solve_dense(hessian_times: Operator, b: Array) -> Array:
     L = jnp.linalg.cholesky(A)
     definite = jnp.all(jnp.diagonal(L) ** 2 > cutoff * jnp.diagonal(A))
 
-    def pseudo_inverse() -> Array:
+    def pseudo_inverse(_: Array) -> Array:
         values, vectors = jnp.linalg.eigh(A)
         inverse = jnp.where(jnp.abs(values) > cutoff * largest(values), 1 / values, 0)
         return dot(vectors, inverse * dot(b, vectors))
 
-    return _unless(definite, cho_solve((L, True), b), pseudo_inverse)
+    return once_if(~definite, pseudo_inverse, cho_solve((L, True), b))
 
 
 def _solve_matrix_free(hessian_times: Operator, b: Array) -> Array:
@@ -132,13 +157,8 @@ def _solve_matrix_free(hessian_times: Operator, b: Array) -> Array:
     v, _ = iterate(hessian_times, b)
     good = (length(hessian_times(v) - b) <= eps**0.25 * length(b)) | ~jnp.isfinite(b).all()
 
-    def least_squares() -> Array:
+    def least_squares(_: Array) -> Array:
         v, _ = iterate(lambda v: hessian_times(hessian_times(v)), hessian_times(b))
         return jnp.where(jnp.isfinite(v).all(), v, 0)
 
-    return size * _unless(good, v, least_squares)
-
-
-def _unless(good: Array, value: Array, fallback: Callable[[], Array]) -> Array:
-    # Under vmap a `cond` would always run both branches; a loop runs only if a start needs it.
-    return while_loop(lambda c: ~c[0], lambda _: (jnp.bool_(True), fallback()), (good, value))[1]
+    return size * once_if(~good, least_squares, v)

@@ -5,7 +5,7 @@ from functools import cache
 
 import jax
 
-from jaxqn.layout import Layout
+from jaxqn.calls.layout import Layout
 from jaxqn.methods.broyden import WithHessian
 from jaxqn.methods.dense import DenseUpdate
 from jaxqn.methods.named import Method, update_of

@@ -7,8 +7,8 @@ import jax
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec, reshard
 
-from jaxqn.engine.batch import Batch, Task
-from jaxqn.engine.schedule import Schedule, run_anywhere, run_single
+from jaxqn.schedules.batch import Batch, Task
+from jaxqn.schedules.choice import Schedule, run_anywhere, run_single
 from jaxqn.engine.state import Inputs, Outcome
 
 
@@ -23,7 +23,7 @@ def solver(
     @custom_vmap
     def solve(inputs: Inputs) -> Outcome:
         if axes is None:
-            return run_single(task, inputs, schedule)
+            return run_single(task, inputs)
         return run_anywhere(task, Batch(inputs, axes, shape), schedule)
 
     @solve.def_vmap

@@ -1,13 +1,14 @@
 """Placing starts in a box."""
 
+from numbers import Number
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn.layout import Layout, as_start, as_variable
-from jaxqn.options import require_count
+from jaxqn.calls.layout import Layout, as_array, as_start, as_variable
+from jaxqn.calls.options import require_count
 
 
 def sample_box(box: Any, count: Any, key: Any, sampling: str) -> Any:
@@ -18,7 +19,7 @@ def sample_box(box: Any, count: Any, key: Any, sampling: str) -> Any:
     if sampling not in ("sobol", "uniform"):
         raise ValueError(f"sampling must be 'sobol' or 'uniform', got {sampling!r}")
     try:
-        lower, upper = map(as_start, box)
+        lower, upper = jax.tree.map(lambda leaf: leaf if isinstance(leaf, Number) else as_array(leaf), tuple(map(as_start, box)))
         corners = jax.tree.map(
             lambda *pair: as_variable(jnp.stack(jnp.broadcast_arrays(*pair))), lower, upper
         )
@@ -35,6 +36,16 @@ def sample_box(box: Any, count: Any, key: Any, sampling: str) -> Any:
     else:
         unit = jnp.asarray(_sobol(key, count, layout.size), layout.dtype)
     return jax.tree.unflatten(structure, layout.unflatten(low[None] + unit * (high - low)[None]))
+
+
+def box_of_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The bounds as a box, which must then tell the shape of x too."""
+    sides = [as_start(side) for side in (lower, upper)]
+    leaves = jax.tree.leaves(sides, is_leaf=lambda leaf: leaf is None)
+    if not all(leaf is not None and np.isfinite(np.asarray(leaf)).all() for leaf in leaves):
+        raise ValueError("the bounds are not all finite, so give the starts x0s, or a box for them")
+    whole = max(sides, key=lambda side: jax.tree.structure(side).num_nodes)
+    return jax.tree.broadcast(sides[0], whole), jax.tree.broadcast(sides[1], whole)
 
 
 def _sobol(key: Any, count: int, n: int) -> np.ndarray:

@@ -1,0 +1,66 @@
+"""What counts as negligible. Every test here compares quantities of the same unit."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqn.methods.algebra import dot, largest, length, where
+from jaxqn.methods.parts import Point
+
+# A variable that has shrunk by this factor has reached zero, which has no relative accuracy.
+VANISHED = 1e-15
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The tolerances for an objective whose coarsest floating-point type has precision `eps`."""
+
+    eps: float
+    norm: float = 2
+
+    @property
+    def is_double(self) -> bool:
+        return self.eps < 1e-10
+
+    def rounding(self, f: Array) -> Array:
+        """The rounding error of a value that is computed without much cancellation."""
+        return 16 * self.eps * lax.abs(f)
+
+    def resolution(self, x: Array, origin: Array, slack: float = 1) -> Array:
+        """For each variable, a step that no longer matters."""
+        relative = slack * (1e-10 if self.is_double else 4e-6)
+        ulps = min(slack, 4) * self.eps
+        return relative * _extent(x, origin) + ulps * lax.abs(x) + slack * VANISHED * lax.abs(origin)
+
+    def is_settled(self, point: Point, origin: Array, unit: Array, d: Array, slack: float) -> Array:
+        """Whether each part of the quasi-Newton step d is negligible, in x or else in f.
+
+        A constant in f blunts the test of f, so that asks for a short step as well.
+        """
+        x, f, g = point
+        gain = jnp.sum(where(lax.abs(d) <= self.resolution(x, origin, slack), 0, lax.abs(g * d)))
+        extent = (1e-8 if self.is_double else 2e-5) * _extent(x, origin) / unit
+        ulp = self.eps * lax.abs(f)
+        return gain <= slack * lax.clamp(self.eps * ulp, dot(extent, extent), ulp)
+
+    def gradient_norm(self, g: Array) -> Array:
+        if self.norm == np.inf:
+            return largest(g)
+        if self.norm == -np.inf:
+            return jnp.min(lax.abs(g))
+        norm = length(g) if self.norm == 2 else jnp.sum(lax.abs(g) ** self.norm) ** (1 / self.norm)
+        # The powers underflow long before g does; the 1-norm never understates.
+        return where(norm > 0, norm, jnp.sum(lax.abs(g)))
+
+    def meets(self, g: Array, gtol: Array) -> Array:
+        if self.norm != 2:
+            return self.gradient_norm(g) <= gtol
+        # In units of gtol, since the squares underflow long before g does.
+        return length(g / lax.max(gtol, jnp.finfo(g.dtype).tiny)) <= 1
+
+
+def _extent(x: Array, origin: Array) -> Array:
+    """The size of a variable. An offset inflates |x|, and a far start the distance covered."""
+    return lax.min(lax.abs(x), lax.abs(x - origin))
