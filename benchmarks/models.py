@@ -60,7 +60,11 @@ class Family:
 
         The grid is rounded as the data are, so that this is the problem that a solver gets.
         """
-        t, p, sizes = self.t.astype(y.dtype).astype(float), truth, np.abs(self.sizes or self.typical)
+        t, p, sizes = (
+            self.t.astype(y.dtype).astype(float),
+            truth,
+            np.abs(self.sizes or self.typical),
+        )
         with jax.enable_x64(True):
             both = jax.jit(jax.vmap(lambda p: (self.curve(p, t), jax.jacfwd(self.curve)(p, t))))
             for _ in range(100):
@@ -101,7 +105,10 @@ FAMILIES = {
         (0.03, 8e6, 4e6, 1.0),
     ),
     "fluorescence counts (s)": Family(
-        lambda p, t: p[0] * jnp.exp(-t / p[1]) + p[2], (8e3, 3e-9, 40), np.linspace(0, 2.5e-8, 64), "poisson"
+        lambda p, t: p[0] * jnp.exp(-t / p[1]) + p[2],
+        (8e3, 3e-9, 40),
+        np.linspace(0, 2.5e-8, 64),
+        "poisson",
     ),
     "Michaelis-Menten (mol/l)": Family(
         lambda p, t: p[0] * t / (p[1] + t), (2e-7, 5e-5), np.geomspace(2e-6, 1e-3, 16), 4e-9
@@ -122,7 +129,10 @@ FAMILIES = {
         1.5e-4,
     ),
     "logistic growth (cells)": Family(
-        lambda p, t: p[0] / (1 + jnp.exp(-p[1] * (t - p[2]))), (8e8, 4e-4, 2e4), np.linspace(0, 4.5e4, 30), 1.5e7
+        lambda p, t: p[0] / (1 + jnp.exp(-p[1] * (t - p[2]))),
+        (8e8, 4e-4, 2e4),
+        np.linspace(0, 4.5e4, 30),
+        1.5e7,
     ),
 }
 # These took no part in the design of the solver.
@@ -132,7 +142,10 @@ HELD_OUT = {
         lambda p, t: p[0] * jnp.expm1(t / p[1]), (2e-9, 0.048), np.linspace(0.3, 0.65, 25), 4e-6
     ),
     "probit mortality (kg)": Family(
-        lambda p, t: 0.01 + 0.49 * (1 + erf(p[1] * jnp.log(t / p[0]))), (4e-6, 0.9), np.geomspace(5e-7, 3e-5, 12), "binomial"
+        lambda p, t: 0.01 + 0.49 * (1 + erf(p[1] * jnp.log(t / p[0]))),
+        (4e-6, 0.9),
+        np.geomspace(5e-7, 3e-5, 12),
+        "binomial",
     ),
     "two gamma lines (eV)": Family(
         lambda p, t: p[0] * _gaussian(t, p[1], p[2]) + p[3] * _gaussian(t, p[4], p[2]) + p[5],

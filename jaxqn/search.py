@@ -169,7 +169,9 @@ def _flat(batch: Any) -> np.ndarray:
     return np.asarray(Layout.of(leaves, 1).flatten(leaves))
 
 
-def _examine(call: Call, options: Any, points: np.ndarray, rows: np.ndarray, scale: np.ndarray) -> Any:
+def _examine(
+    call: Call, options: Any, points: np.ndarray, rows: np.ndarray, scale: np.ndarray
+) -> Any:
     settings, values = parse(method="lbfgs", has_aux=options.get("has_aux", False))
     call = call._replace(axes=[None] * len(jax.tree.leaves(call.args)))
     call = call._replace(x0=jax.device_get(call.x0))  # whole, wherever the batch was solved

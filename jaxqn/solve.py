@@ -158,7 +158,9 @@ def explain(
     """
     for name in ("workers", "progress", "mesh"):  # these only divide a batch
         options.pop(name, None)
-    call = make_call(fun, x0s, args, *(options.pop(name, None) for name in ("jac", "lower", "upper")))
+    call = make_call(
+        fun, x0s, args, *(options.pop(name, None) for name in ("jac", "lower", "upper"))
+    )
     call = call._replace(axes=argument_axes(call.args, args_axes))
     return plan_batch(call, *parse(**options), platform)
 
@@ -181,7 +183,14 @@ class Solver:
     """
 
     def __init__(
-        self, fun: Callable[..., Any], args: Any = (), *, lower: Any = None, upper: Any = None, jac: Any = None, **options: Any
+        self,
+        fun: Callable[..., Any],
+        args: Any = (),
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        jac: Any = None,
+        **options: Any,
     ) -> None:
         for name in sorted(options.keys() & {"maxiter", "maxfev", "history", "warm_start"}):
             raise TypeError(f"Solver takes no {name}: that is up to your loop")

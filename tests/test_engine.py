@@ -11,8 +11,7 @@ from helpers import assert_same_bits, bowl, output_of, rosenbrock, start_python,
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxqn import Status, minimize, minimize_batch
-from jaxqn.engine import kernel
-from jaxqn.engine.lanes import over_lanes
+from jaxqn.schedules import kernel
 
 HINT = "xla_cpu_small_call"
 

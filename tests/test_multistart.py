@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxqn import multistart, problems
-from jaxqn.grouping import group
-from jaxqn.sampling import sample_box
+from jaxqn.starts.grouping import group
+from jaxqn.starts.sampling import sample_box
 
 BOX = ([-3, -2], [3, 2])
 

@@ -145,7 +145,9 @@ def count_starts(parts: Split) -> Any:
 
 
 def _hides_numbers(leaf: Any) -> bool:
-    return any(isinstance(value, (float, *ARRAYS)) for value in getattr(leaf, "__dict__", {}).values())
+    return any(
+        isinstance(value, (float, *ARRAYS)) for value in getattr(leaf, "__dict__", {}).values()
+    )
 
 
 def _axis_first(array: Any, axis: int) -> Any:

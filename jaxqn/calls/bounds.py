@@ -15,7 +15,10 @@ def read_bounds(lower: Any, upper: Any, parts: Split, is_batch: bool) -> Any:
     """None, or the lists (lower, upper). In a batch, a bound of full rank has a row for each start."""
     if lower is None and upper is None:
         return None
-    sides = _side("lower", lower, -np.inf, parts, is_batch), _side("upper", upper, np.inf, parts, is_batch)
+    sides = (
+        _side("lower", lower, -np.inf, parts, is_batch),
+        _side("upper", upper, np.inf, parts, is_batch),
+    )
     for low, high in zip(*sides, strict=True):
         if not any(isinstance(side, jax.core.Tracer) for side in (low, high)):
             _require_room(*np.broadcast_arrays(np.asarray(low), np.asarray(high)))
@@ -32,7 +35,9 @@ def _side(name: str, bound: Any, absent: float, parts: Split, is_batch: bool) ->
                 f"{name} cannot bound a complex variable: give None for it, or optimise its real "
                 "and imaginary parts as real arrays"
             )
-        array = _as_bound(name, entry, absent, jnp.finfo(jax.dtypes.canonicalize_dtype(variable.dtype)).dtype)
+        array = _as_bound(
+            name, entry, absent, jnp.finfo(jax.dtypes.canonicalize_dtype(variable.dtype)).dtype
+        )
         pairs = zip(array.shape[::-1], variable.shape[::-1], strict=False)
         if array.ndim > variable.ndim or any(size not in (1, whole) for size, whole in pairs):
             raise ValueError(
@@ -64,7 +69,9 @@ def _spread(name: str, bound: Any, structure: Any) -> list[Any]:
 
 def _as_bound(name: str, entry: Any, absent: float, dtype: Any) -> Any:
     if entry is None or isinstance(entry, list | tuple):
-        entry = jax.tree.map(lambda v: absent if v is None else v, entry, is_leaf=lambda v: v is None)
+        entry = jax.tree.map(
+            lambda v: absent if v is None else v, entry, is_leaf=lambda v: v is None
+        )
         is_traced = any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(entry))
         entry = jnp.asarray(entry) if is_traced else np.asarray(entry)
     array = as_array(np.asarray(entry) if isinstance(entry, Number) else entry)

@@ -45,10 +45,16 @@ def exact(loop: Loop, inputs: Inputs, outcome: Outcome, by_differences: bool) ->
 
     def by_difference(i: Array) -> Array:
         # The step balances rounding against the third derivative, as far as units tell them.
-        reach = jnp.maximum(jnp.minimum(unit * lax.sqrt(lax.abs(f)), lax.abs(x)), eps**0.25 * lax.abs(x))
-        step = eps ** (1 / 3) * where(reach > 0, reach, unit * where(f == 0, 1, lax.sqrt(lax.abs(f))))
+        reach = jnp.maximum(
+            jnp.minimum(unit * lax.sqrt(lax.abs(f)), lax.abs(x)), eps**0.25 * lax.abs(x)
+        )
+        step = eps ** (1 / 3) * where(
+            reach > 0, reach, unit * where(f == 0, 1, lax.sqrt(lax.abs(f)))
+        )
         step = where(index == i, jnp.maximum(step, 4 * eps * lax.abs(x)), 0)
-        ends = lax.map(lambda s: loop.at(box.project(inputs.box, x + s), inputs), jnp.stack([step, -step]))
+        ends = lax.map(
+            lambda s: loop.at(box.project(inputs.box, x + s), inputs), jnp.stack([step, -step])
+        )
         return unit * (ends.g[0] - ends.g[1]) * take_row(unit / (ends.x[0] - ends.x[1]), i)
 
     if not by_differences:

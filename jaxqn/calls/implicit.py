@@ -42,7 +42,9 @@ def differentiable(solve: Callable[[Inputs], Outcome], loop: Loop) -> Callable[[
         solved, unit = _is_minimum(outcome.status), outcome.unit
         x, free, carried = _held_unless(solved, outcome.point.x), solved, None
         if inputs.box is not None:
-            x, free, carried = _on_bounds(inputs.box, changes.box, outcome.point._replace(x=x), solved)
+            x, free, carried = _on_bounds(
+                inputs.box, changes.box, outcome.point._replace(x=x), solved
+            )
 
         def at(arrays: list[Array]) -> tuple[Array, Array]:
             return loop.value_and_grad(arrays[0], arrays[1:])
@@ -55,7 +57,9 @@ def differentiable(solve: Callable[[Inputs], Outcome], loop: Loop) -> Callable[[
             return jnp.where(free, unit * hessian_times(jnp.where(free, unit * v, 0)), v)
 
         solve_linear = _solve_dense if x.size <= LARGEST_FACTORED else _solve_matrix_free
-        dx = lax.custom_linear_solve(times, jnp.where(free, -unit * dg, 0), solve_linear, symmetric=True)
+        dx = lax.custom_linear_solve(
+            times, jnp.where(free, -unit * dg, 0), solve_linear, symmetric=True
+        )
         dx = jnp.where(free, unit * dx, 0 if carried is None else carried)
         return outcome, zeros._replace(point=zeros.point._replace(x=dx, f=jnp.where(solved, df, 0)))
 
@@ -63,7 +67,9 @@ def differentiable(solve: Callable[[Inputs], Outcome], loop: Loop) -> Callable[[
     return wrapped
 
 
-def _on_bounds(bounds: box.Box, changes: Any, point: Point, solved: Array) -> tuple[Array, Array, Any]:
+def _on_bounds(
+    bounds: box.Box, changes: Any, point: Point, solved: Array
+) -> tuple[Array, Array, Any]:
     """Where to differentiate, which variables are free, and how far the bounds carry the rest."""
     x, g = point.x, point.g
     on_upper = (x >= bounds.upper) & ((x > bounds.lower) | (g < 0))

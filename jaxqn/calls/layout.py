@@ -38,7 +38,9 @@ def _holds_only_numbers(value: Any) -> bool:
 def as_array(leaf: Any) -> Any:
     """An array of numbers, if `leaf` is one or offers one to NumPy, as pandas does; else None."""
     if not isinstance(leaf, ARRAYS):
-        if isinstance(leaf, type) or not (isinstance(leaf, _BUFFERS) or any(hasattr(leaf, name) for name in _PROTOCOLS)):
+        if isinstance(leaf, type) or not (
+            isinstance(leaf, _BUFFERS) or any(hasattr(leaf, name) for name in _PROTOCOLS)
+        ):
             return None
         leaf = np.asarray(leaf)
     kind = getattr(leaf.dtype, "kind", "f")

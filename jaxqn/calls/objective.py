@@ -58,7 +58,9 @@ class Objective:
         return self.aux_structure.unflatten(outputs[1 + (self.gradient == "given") :])
 
 
-def read(call: Call, parts: Split, layout: Layout, has_aux: bool) -> tuple[Objective, list[Any], Split]:
+def read(
+    call: Call, parts: Split, layout: Layout, has_aux: bool
+) -> tuple[Objective, list[Any], Split]:
     """The objective, its constants, and the split of the call that it was traced for.
 
     Arrays are traced and all else is passed as it is. An objective that cannot take that
@@ -69,7 +71,9 @@ def read(call: Call, parts: Split, layout: Layout, has_aux: bool) -> tuple[Objec
     except Exception as error:
         for shared in _second_tries(error):
             other = split(call, shared)
-            if [leaf is Slot.DATA for leaf in other.leaves] != [a is Slot.DATA for a in parts.leaves]:
+            if [leaf is Slot.DATA for leaf in other.leaves] != [
+                a is Slot.DATA for a in parts.leaves
+            ]:
                 try:
                     return *_traced(call, other, layout, has_aux), other
                 except Exception:
@@ -130,7 +134,9 @@ def _traced(call: Call, parts: Split, layout: Layout, has_aux: bool) -> tuple[Ob
     constants = trace.constants(program)
     objective = Objective(trace, len(constants), layout, gradient, found["aux"], eps)
     if opaque and tag is None:
-        objective, constants = _with_gradient(objective, constants, program.in_avals[-len(data) - 1 :])
+        objective, constants = _with_gradient(
+            objective, constants, program.in_avals[-len(data) - 1 :]
+        )
     if inventory.can_change or is_traced:
         return objective, constants
     with jax.ensure_compile_time_eval():
@@ -150,7 +156,9 @@ def _with_gradient(
     program = jax.make_jaxpr(evaluate)(*arguments)
     trace = Trace(program, True, None)
     constants = trace.constants(program)
-    return replace(objective, trace=trace, constant_count=len(constants), gradient="given"), constants
+    return replace(
+        objective, trace=trace, constant_count=len(constants), gradient="given"
+    ), constants
 
 
 def _is_builtin(structure: Any) -> bool:
@@ -179,7 +187,9 @@ def _shaped(shape: Any, dtype: Any, weak: bool, varying: frozenset[Any]) -> Any:
     )
 
 
-def _outputs(call: Call, x: Any, args: Any, layout: Layout, has_aux: bool) -> tuple[Array, Any, Any]:
+def _outputs(
+    call: Call, x: Any, args: Any, layout: Layout, has_aux: bool
+) -> tuple[Array, Any, Any]:
     """The value, the flat gradient if the user supplies one, and aux."""
     value, aux, gradient = call.fun(x, *args), None, None
     if call.jac is True:
@@ -198,7 +208,9 @@ def _flat_gradient(gradient: Any, layout: Layout) -> Array:
         gradient = jnp.asarray(gradient)
     leaves = jax.tree.leaves(gradient)
     if (found := tuple(map(np.shape, leaves))) != layout.shapes:
-        raise ValueError(f"jac must return arrays shaped like x0, {layout.shapes}, but gave {found}")
+        raise ValueError(
+            f"jac must return arrays shaped like x0, {layout.shapes}, but gave {found}"
+        )
     return layout.flatten(leaves, gradient=True)
 
 

@@ -135,7 +135,9 @@ def engine_inputs(x0: Array, params: list[Any], values: Values, method: Method) 
     n, H0 = x0.size, real(values.hess_inv0)
     if H0 is not None:
         if H0.shape not in ((), (n,), (n, n)):
-            raise ValueError(f"hess_inv0 must be a scalar, {n} numbers or {n} x {n}, got {H0.shape}")
+            raise ValueError(
+                f"hess_inv0 must be a scalar, {n} numbers or {n} x {n}, got {H0.shape}"
+            )
         # To the engine a vector sets the units, which a paper's formula does not know.
         is_matrix = H0.ndim == 1 and is_dense(method) and not takes_any_units(method)
         H0 = jnp.diag(H0) if is_matrix else H0 / 2 + H0.T / 2
@@ -185,7 +187,9 @@ def _first_hessian(H0: Any) -> Any:
         return H0
     H0 = np.asarray(H0, dtype=float)
     if H0.ndim > 2 or (H0.ndim == 2 and H0.shape[0] != H0.shape[1]):
-        raise ValueError(f"hess_inv0 must be a scalar, a vector or a square matrix, got shape {H0.shape}")
+        raise ValueError(
+            f"hess_inv0 must be a scalar, a vector or a square matrix, got shape {H0.shape}"
+        )
     diagonal = np.diag(H0) if H0.ndim == 2 else H0
     is_definite = np.isfinite(H0).all() and (diagonal > 0).all()
     if is_definite and H0.ndim == 2:

@@ -78,28 +78,36 @@ class Program:
         solve = differentiable(solver(self.task, self.settings.schedule), self.task.loop)
         return self._finish(inputs, solve(inputs))
 
-    def _many(self, operands: Operands, own: tuple[bool, ...], placement: Placement | None) -> Result:
+    def _many(
+        self, operands: Operands, own: tuple[bool, ...], placement: Placement | None
+    ) -> Result:
         axes = jax.tree.structure(operands).unflatten(0 if is_own else None for is_own in own)
         solve = jax.vmap(self._one, (axes,))
         return run_sharded(solve, operands, axes, placement) if placement else solve(operands)
 
     # Called directly
 
-    def in_stretches(self, operands: Operands, platform: str, report: Callable[[int], Any]) -> Result:
+    def in_stretches(
+        self, operands: Operands, platform: str, report: Callable[[int], Any]
+    ) -> Result:
         """One start, driven from the host."""
         is_plain = not self._evaluates_afterwards
 
         def solve(operands: Operands, packed: list[Array], budget: Array) -> Any:
             def stretch() -> Any:
                 inputs = self.inputs(operands)
-                outcome, *rest = stretches.run_stretch(self.task, inputs, packed, budget, not on_cpu)
+                outcome, *rest = stretches.run_stretch(
+                    self.task, inputs, packed, budget, not on_cpu
+                )
                 return self._finish(inputs, outcome) if is_plain else outcome, *rest
 
             on_cpu = platform == "cpu"
             return as_kernel(stretch) if on_cpu else stretch()
 
         def make() -> stretches.StretchRunner:
-            blank = jax.eval_shape(lambda o: stretches.pack(self.task.begin(self.inputs(o))), operands)
+            blank = jax.eval_shape(
+                lambda o: stretches.pack(self.task.begin(self.inputs(o))), operands
+            )
             return stretches.StretchRunner(jax.jit(solve), blank)
 
         found = self.variants.get_or_make(platform, make)(operands, report)
@@ -127,11 +135,15 @@ class Program:
                 row_bytes = sum(a[0].nbytes for a in rows) + self._result_bytes()
                 capacity = max(1, min(WINDOW_ROWS, WINDOW_BYTES // row_bytes))
 
-            def solve(first: Array, length: Array, window: list[Array], shared: list[Array]) -> Result:
+            def solve(
+                first: Array, length: Array, window: list[Array], shared: list[Array]
+            ) -> Result:
                 sources = iter(shared), iter(window)
                 batch = self.batch(structure.unflatten(next(sources[k]) for k in own), own)
                 span = Span(first, length, capacity)
-                return self._finish_span(batch, span, runner(self.task, batch, span, chosen, device.platform)())
+                return self._finish_span(
+                    batch, span, runner(self.task, batch, span, chosen, device.platform)()
+                )
 
             window = [jax.ShapeDtypeStruct((capacity, *shape), dtype) for shape, dtype in row_types]
             compiled = jax.jit(solve).lower(np.int32(0), np.int32(0), window, shared).compile()
@@ -144,7 +156,9 @@ class Program:
         found = []
 
         def choose(operands: Operands) -> None:
-            found.append(plan(self.task, self.batch(operands, own), self.settings.schedule, platform))
+            found.append(
+                plan(self.task, self.batch(operands, own), self.settings.schedule, platform)
+            )
 
         jax.eval_shape(choose, operands)
         return found[0]
@@ -168,7 +182,9 @@ class Program:
         params = [jnp.asarray(array) for array in operands.params]
         params[count:] = varying_like(params[count:], x0)
         bounds = operands.bounds and box.Box(*map(layout.flatten_bound, operands.bounds))
-        inputs = engine_inputs(x0, params, operands.values, self.task.loop.method)._replace(box=bounds)
+        inputs = engine_inputs(x0, params, operands.values, self.task.loop.method)._replace(
+            box=bounds
+        )
         if inputs.earlier is not None:
             _check_earlier(self.task.loop, inputs)
         if self.settings.hess_inv == "exact" and not self._hessian_cost:
@@ -185,7 +201,9 @@ class Program:
         aux = hess_inv = active_mask = None
         if settings.has_aux:  # evaluated once more at the solution, which makes it differentiable
             aux = call_at_solution(
-                lambda arrays: self.objective.aux(arrays[0], arrays[1:]), status, [x, *inputs.params]
+                lambda arrays: self.objective.aux(arrays[0], arrays[1:]),
+                status,
+                [x, *inputs.params],
             )
         if settings.hess_inv == "exact":
             hess_inv = hessian.exact(loop, inputs, outcome, self._hessian_cost > 1)

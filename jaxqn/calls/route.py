@@ -24,8 +24,6 @@ from jaxqn.schedules.threads import available_cores
 from jaxqn.status import Status
 
 _config: Any = jax.config
-# JAX computes this, so it is a tracer inside jit even if every operand is concrete.
-_a_number = np.int32(0)
 
 
 class Prepared(NamedTuple):
@@ -63,7 +61,9 @@ def solve_batch(
         if device is None or count == 0 or not (progress or device.platform == "cpu"):
             return program.many(operands, own, placement if count else None)
         with progress_bar(count, "start", progress) as report:
-            result = program.in_spans(operands, own, device, workers or _workers(program, device), report)
+            result = program.in_spans(
+                operands, own, device, workers or _workers(program, device), report
+            )
         is_placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(operands))
         return jax.device_put(result, device if is_placed else None)
 
@@ -86,8 +86,12 @@ def prepare(call: Call, parts: Split, settings: Settings, values: Values, count:
     _check_memory(settings, layout, count if isinstance(count, int) else 1)
     bounds = read_bounds(call.lower, call.upper, parts, is_batch)
     objective, constants, parts = read(call, parts, layout, settings.has_aux)
-    program = cache.current().programs.get_or_make((objective, settings), lambda: Program(objective, settings))
-    return Prepared(program, Operands(parts.variables, [*constants, *parts.data], bounds, values), parts)
+    program = cache.current().programs.get_or_make(
+        (objective, settings), lambda: Program(objective, settings)
+    )
+    return Prepared(
+        program, Operands(parts.variables, [*constants, *parts.data], bounds, values), parts
+    )
 
 
 def prepare_batch(
@@ -130,12 +134,18 @@ def _direct_device(operands: Operands) -> Any:
 
 
 def _is_top_level() -> bool:
-    return not isinstance(jax.lax.stop_gradient(_a_number), jax.core.Tracer)
+    # Inside jit this makes a tracer, even if every operand of the call is concrete.
+    return not isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
 def _workers(program: Program, device: Any) -> int:
     matrices = matrix_bytes(program.task.loop.method, program.objective.layout)
-    return max(1, min(available_cores() if device.platform == "cpu" else 1, memory_limit() // max(matrices, 1)))
+    return max(
+        1,
+        min(
+            available_cores() if device.platform == "cpu" else 1, memory_limit() // max(matrices, 1)
+        ),
+    )
 
 
 def _check_memory(settings: Settings, layout: Layout, starts: int) -> None:

@@ -35,7 +35,9 @@ class Trace:
     """
 
     def __init__(self, program: Any, lift: bool, tag: Hashable) -> None:
-        self._jaxpr = _Bare(program.jaxpr.constvars, program.jaxpr.invars, program.eqns, program.jaxpr.outvars)
+        self._jaxpr = _Bare(
+            program.jaxpr.constvars, program.jaxpr.invars, program.eqns, program.jaxpr.outvars
+        )
         self._slots: dict[int, tuple[Any, int]] = {}
         self._scalars: dict[Any, list[Any]] = {}
         self._key = tag, self._describe(self._jaxpr, lift)
@@ -50,6 +52,14 @@ class Trace:
     def constants(self, program: Any) -> list[Any]:
         """The constants of the program that this trace was made from."""
         return [*(np.array(v, dtype) for dtype, v in self._scalars.items()), *program.consts]
+
+    def reads_last_argument(self) -> bool:
+        last = self._jaxpr.invars[-1]
+        needed = {v for v in self._jaxpr.outvars if not isinstance(v, Literal)}
+        for eqn in reversed(self._jaxpr.eqns):
+            if not needed.isdisjoint(eqn.outvars):
+                needed.update(v for v in eqn.invars if not isinstance(v, Literal))
+        return last in needed
 
     def __call__(self, arrays: Sequence[Any]) -> list[Array]:
         """Run it on constants followed by arguments."""
@@ -106,7 +116,9 @@ class Trace:
                 results = self._run_bodies(eqn, operands, scalars)
             else:
                 with eqn.ctx.manager:
-                    results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+                    results = eqn.primitive.bind(
+                        *operands, **eqn.primitive.get_bind_params(eqn.params)
+                    )
                 results = results if eqn.primitive.multiple_results else [results]
             values.update(zip(eqn.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))

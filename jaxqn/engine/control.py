@@ -34,14 +34,19 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T
     return lax.while_loop(condition, lambda c: varying_like(body(c), c), carry)
 
 
-def when(condition: Array, change: Callable[[T], T], value: T) -> T:
-    value = varying_like(value, (value, condition))
-    return lax.cond(condition, lambda v: varying_like(change(v), v), lambda v: v, value)
+def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    return lax.cond(
+        condition,
+        lambda: varying_like(if_true(), condition),
+        lambda: varying_like(if_false(), condition),
+    )
 
 
 def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`when` as a loop, which changes arrays in place, and under `vmap` runs only if needed."""
-    return while_loop(lambda c: c[0], lambda c: (jnp.bool_(False), change(c[1])), (condition, value))[1]
+    return while_loop(
+        lambda c: c[0], lambda c: (jnp.bool_(False), change(c[1])), (condition, value)
+    )[1]
 
 
 def first_match(*cases: tuple[Array, Any], otherwise: Any) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.engine import box
-from jaxqn.engine.control import first_match, once_if
+from jaxqn.engine.control import either, first_match, once_if
 from jaxqn.engine.precision import Precision
 from jaxqn.engine.state import (
     ACCEPTED,
@@ -56,24 +56,25 @@ class Descender:
         distance = jnp.sum(lax.abs(new.x - search.best.x))
         finite = lax.is_finite(new.f) & lax.is_finite(slope) & lax.is_finite(distance)
         trial = Trial(search.step, where(finite, new.f, jnp.nan), slope, search.trials + 1)
-        verdict = self.method.line_search.judge(search.state, self._line(descent), trial)
+        line, judge = self._line(descent), self.method.line_search.judge
 
-        first, moved = descent.nfev == 0, distance > 0
-        accept = verdict.accept
+        moved, accept = distance > 0, judge(search.state, line, trial).accept
         if bounds is not None:
             accept |= box.ends_search(bounds, descent.point, new, descent.d)
-        accept = (accept & finite & moved) | first
-        keep = accept | (trial.f < search.best.f)
-        best, best_step = select(keep, (new, search.step), (search.best, search.best_step))
-        return descent._replace(
-            search=Search(best, best_step, verdict.next_step, verdict.state, trial.number),
-            nfev=descent.nfev + 1,
-            phase=first_match(
-                (accept, where(finite, ACCEPTED, REJECTED)),
-                (verdict.give_up | ~moved, REJECTED),
-                otherwise=SEARCHING,
-            ),
-        )
+        accept = (accept & finite & moved) | (descent.nfev == 0)
+        taken = search._replace(best=new, best_step=search.step, trials=trial.number)
+
+        def accepted() -> tuple[Search, Array]:
+            return taken, where(finite, ACCEPTED, REJECTED)
+
+        def rejected() -> tuple[Search, Array]:  # only here is the next step worked out
+            verdict = judge(search.state, line, trial)
+            best = select(trial.f < search.best.f, taken[:2], search[:2])
+            phase = where(verdict.give_up | ~moved, REJECTED, SEARCHING)
+            return Search(*best, verdict.next_step, verdict.state, trial.number), phase
+
+        search, phase = either(accept, accepted, rejected)
+        return descent._replace(search=search, nfev=descent.nfev + 1, phase=phase)
 
     def conclude(self, descent: Descent) -> Descent:
         """After a search: update H, pick the next direction, and say whether to go on."""
@@ -96,7 +97,8 @@ class Descender:
         nit = descent.nit + ((step > 0) & (descent.phase != SEARCHING)).astype(jnp.int32)
         # Once f stops resolving, only the slope shows progress. On a hard problem its
         # records lie far apart, so patience grows with the solve.
-        idle = where((new.f < descent.least_f) | (slope > descent.least_slope), 0, descent.idle + 1)
+        fell = old.f - new.f > self._line(descent).noise
+        idle = where(fell | (slope > descent.least_slope), 0, descent.idle + 1)
         endings = [
             (first & failed, INVALID),
             (self._is_met(old, new, g, ~(first | failed)), MET),
@@ -107,7 +109,7 @@ class Descender:
         ]
         if inputs.gtol is None:
             settled = self.precision.is_settled(
-                new._replace(g=g), frame.origin, frame.unit, guess * d, 1
+                new._replace(g=g), frame.start.x, frame.unit, guess * d, 1
             )
             endings.insert(3, (settled & ~failed, SETTLED))
         if descent.sound is not None:
@@ -122,7 +124,6 @@ class Descender:
             phase=first_match(*endings, otherwise=SEARCHING),
             nit=nit,
             last_step=where(step > 0, step, descent.last_step),
-            least_f=lax.min(new.f, descent.least_f),
             least_slope=lax.max(slope, descent.least_slope),
             idle=idle,
         )
@@ -150,10 +151,8 @@ class Descender:
         return Move(old, new, d, descent.search.best_step, descent.Hg, descent.rescale)
 
     def _line(self, descent: Descent) -> Line:
-        f, frame = descent.point.f, self.frame
-        # A measured error says nothing about values far below those it was measured at.
-        measured = where(frame.f - f <= 256 * frame.noise, frame.noise, 0)
-        return Line(f, descent.slope, self.precision.rounding(f) + measured)
+        f = descent.point.f
+        return Line(f, descent.slope, self.precision.rounding(f) + self.frame.noise_at(f))
 
     def _is_met(self, old: Point, new: Point, g: Array, stepped: Array) -> Array:
         inputs, met = self.inputs, jnp.bool_(False)

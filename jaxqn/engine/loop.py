@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn.engine import box, scale, survey, verdict
-from jaxqn.engine.control import first_match, once_if, put_row, when, while_loop
+from jaxqn.engine.control import either, first_match, once_if, put_row, while_loop
 from jaxqn.engine.descent import Descender
 from jaxqn.engine.precision import Precision
 from jaxqn.engine.state import (
@@ -33,9 +33,10 @@ from jaxqn.engine.state import (
     Outcome,
     Search,
     State,
+    Survey,
 )
 from jaxqn.engine.survey import Surveyor
-from jaxqn.methods.algebra import dot, gram, largest, select, where
+from jaxqn.methods.algebra import dot, largest, outer, select, where
 from jaxqn.methods.named import Method, is_dense, takes_any_units, update_of, uses_hessian
 from jaxqn.methods.parts import Line, Point
 from jaxqn.status import Status
@@ -116,17 +117,21 @@ class Loop:
             nit=count,
             nfev=count,
             last_step=zero,
-            least_f=huge,
             least_slope=-huge,
             idle=count,
             sound=(hessian, ones) if self.keep_hessian else None,
         )
-        frame = Frame(point._replace(f=huge), x0, ones, huge, zero, count + NO_LIMIT, huge, count)
+        frame = Frame(point._replace(f=huge), ones, huge, zero, count + NO_LIMIT, huge, count)
         status = jnp.asarray(RUNNING)
         if inputs.box is not None:
             status = where(box.is_valid(inputs.box), status, Status.INVALID_BOUNDS)
-        blank = survey.begin(point, ones, count, count)
-        return State(descent, frame, blank, jnp.bool_(False), status)
+        resumable = self.keep_state or inputs.earlier is not None
+        return State(
+            descent,
+            frame,
+            status,
+            survey.begin(point, ones, zero, count, count) if resumable else None,
+        )
 
     # The descent
 
@@ -160,29 +165,27 @@ class Loop:
 
     def review(self, state: State, inputs: Inputs) -> State:
         """All that follows the end of a descent. Any other state passes through."""
-        state = self.open_survey(state, inputs)
+        state, probes = self.open_survey(state, inputs)
         surveyor = self.surveyor(state, inputs)
-
-        def probe(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            new = self.at(surveyor.trial_x(carry[0]), inputs)
-            return surveyor.record(carry[0], new), carry[1] + 1
-
-        carry = state.survey, state.descent.nfev
-        carry = while_loop(lambda c: self.may_probe(state.probed(*c), inputs), probe, carry)
-        return self.close_survey(state.probed(*carry), surveyor)
+        probes, nfev = while_loop(
+            lambda c: self.may_probe(*c, state, inputs),
+            lambda c: (surveyor.probe(c[0], lambda x: self.at(x, inputs)), c[1] + 1),
+            (probes, state.descent.nfev),
+        )
+        return self.close_survey(probes, nfev, state, surveyor)
 
     def surveyor(self, state: State, inputs: Inputs) -> Surveyor:
         point, phase = state.descent.point, state.descent.phase
         return Surveyor(self.precision, point, state.frame, inputs, phase == BEGUN, phase == STUCK)
 
-    def open_survey(self, state: State, inputs: Inputs) -> State:
-        """If the descent has just ended: end the solve, or plan the probes that it calls for."""
+    def open_survey(self, state: State, inputs: Inputs) -> tuple[State, Survey]:
+        """If the descent has ended: end the solve, or plan the probes that it calls for."""
         descent, frame = state.descent, state.frame
         (x, f, _), phase = descent.point, descent.phase
-        g, first = box.gradient(inputs.box, descent.point), phase <= MET
+        g, first = box.gradient(inputs.box, descent.point), phase == BEGUN
         for_units, for_verdict = survey.extent(x.size)
         needs_units = jnp.bool_(takes_any_units(self.method) and inputs.hess_inv0 is None)
-        if x.size > scale.MOST_PROBED:
+        if x.size > scale.MOST_PROBED or inputs.gtol is not None:
             needs_units &= ~scale.seem_alike(x, g)
         fall = scale.energy(x, f, g)
         guess = scale.sizes(x, g, fall) * where(fall > 0, lax.rsqrt(fall), 1)
@@ -190,11 +193,13 @@ class Loop:
         if unit is None:
             unit = where(needs_units, guess, scale.common_unit(x, f, g))
         frame = frame._replace(
-            start=select(descent.nfev == 1, descent.point, frame.start),
-            unit=where(first, unit, frame.unit),
+            start=select(descent.nfev == 1, descent.point._replace(x=frame.start.x), frame.start),
+            unit=where(descent.nfev == 1, unit, frame.unit),
         )
         # One failed search is no reason to pay for a verdict that gtol does not need.
-        retried = (frame.f - f <= self.precision.rounding(f) + frame.noise) | (not self.method.restart)
+        retried = (frame.f - f <= self.precision.rounding(f) + frame.noise) | (
+            not self.method.restart
+        )
         judged = (phase == SETTLED) | (retried & (phase >= STUCK) & (phase <= UPHILL))
         if inputs.gtol is None:
             judged |= phase == STUCK
@@ -205,22 +210,27 @@ class Loop:
         )
         index = where(judged | (phase == STUCK), -survey.NOISE_PROBES, jnp.int32(0))
         status = first_match(
+            (state.status != RUNNING, state.status),
             (phase == INVALID, Status.NON_FINITE),
             (phase == MET, Status.CONVERGED),
-            (verdict.is_unbounded(f) & ~first, Status.UNBOUNDED),
+            (verdict.is_unbounded(f) & (phase > MET), Status.UNBOUNDED),
             otherwise=RUNNING,
         )
-        probes = survey.begin(descent.point, frame.unit, index, end)
-        opened = state._replace(frame=frame, survey=probes, surveying=jnp.bool_(True), status=status)
-        return select(self.needs_survey(state), opened, state)
+        probes = survey.begin(descent.point, frame.unit, frame.noise_at(f), index, end)
+        if state.survey is not None:
+            probes = select(state.survey.index < state.survey.end, state.survey, probes)
+        return state._replace(frame=frame, status=status), probes
 
-    def close_survey(self, state: State, surveyor: Surveyor) -> State:
-        """If the last probe is in: give the verdict, and unless that is final, descend again."""
-        done = state.surveying & (state.survey.index >= state.survey.end)
-        return when(done & (state.status == RUNNING), lambda s: self._judged(s, surveyor), state)
+    def close_survey(self, probes: Survey, nfev: Array, state: State, surveyor: Surveyor) -> State:
+        """If the last probe is in: give the verdict, and aim the next descent."""
+        ended = self.needs_survey(state)
+        kept = state.survey and probes._replace(end=where(ended, probes.end, probes.index))
+        state = state._replace(descent=state.descent._replace(nfev=nfev), survey=kept)
+        done = ended & (probes.index >= probes.end)
+        return either(done, lambda: self._judged(state, probes, surveyor), lambda: state)
 
-    def _judged(self, state: State, surveyor: Surveyor) -> State:
-        descent, frame, probes, inputs = state.descent, state.frame, state.survey, surveyor.inputs
+    def _judged(self, state: State, probes: Survey, surveyor: Surveyor) -> State:
+        descent, frame, inputs = state.descent, state.frame, surveyor.inputs
         f, phase, n = descent.point.f, descent.phase, descent.d.size
         found = verdict.finding(surveyor, probes)
         judged = (probes.end == survey.extent(n)[1]) & (phase >= SETTLED) & (phase <= UPHILL)
@@ -241,21 +251,26 @@ class Loop:
             fruitless=fruitless,
         )
         state = state._replace(frame=frame, status=where(judged, status, RUNNING))
-        return self._restarted(state, surveyor, found)
+        return self._restarted(state, probes, surveyor, found)
 
     def next_due(self, descent: Descent, inputs: Inputs) -> Array:
         """The waits grow, so that these surveys stay a small share of a long solve."""
         if not takes_any_units(self.method) or inputs.hess_inv0 is not None:
             return jnp.asarray(NO_LIMIT)
         n = descent.d.size
-        return descent.nit + jnp.maximum(2 * descent.nit, 64 if n > scale.MOST_PROBED else 40 + 10 * n)
+        return descent.nit + jnp.maximum(
+            2 * descent.nit, 64 if n > scale.MOST_PROBED else 40 + 10 * n
+        )
 
-    def _restarted(self, state: State, surveyor: Surveyor, found: verdict.Finding) -> State:
+    def _restarted(
+        self, state: State, probes: Survey, surveyor: Surveyor, found: verdict.Finding
+    ) -> State:
         """The next descent: its units, its first H and its first direction."""
-        descent, frame, probes, inputs = state.descent, state.frame, state.survey, surveyor.inputs
+        descent, frame, inputs = state.descent, state.frame, surveyor.inputs
         x, g, first = descent.point.x, surveyor.g, surveyor.first
         measured, update = probes.end > 0, update_of(self.method)
-        unit = where(measured, found.unit, frame.unit)
+        unit = where(first, scale.within_reach(found.unit, x, g), found.unit)
+        unit = where(measured, unit, frame.unit)
         same_units = ~measured
         if probes.sample is not None:  # sampled units are rough: change only for a clear gain
             same_units |= ~first & scale.are_alike(unit, frame.unit)
@@ -266,10 +281,10 @@ class Loop:
         H0, automatic, guess = self._first_hessian(state, descender, g)
         Hg = dot(H0, descender.times_unit(g)) if H0.ndim else H0 * descender.times_unit(g)
         hessian = update.init(x, H0)
-        if descender.scaled and probes.sample is None and is_dense(self.method):
-            rows, whole = probes.S / unit, measured & ~first
-            hessian = select(whole, update.init(x, gram(rows)), hessian)
-            Hg = where(whole, dot(dot(probes.S, g), rows), Hg)
+        if descender.scaled and probes.H is not None and is_dense(self.method):
+            whole, H = measured & ~first, probes.H * outer(frame.unit / unit)
+            hessian = select(whole, update.init(x, H), hessian)
+            Hg = where(whole, -found.d / unit, Hg)
             automatic &= ~measured
         if descender.scaled:  # H is worth keeping if all that was wrong is the noise
             keep = same_units & (frame.fruitless == 0) & ~first & (descent.phase != UPHILL)
@@ -295,7 +310,7 @@ class Loop:
             idle=jnp.int32(0),
             sound=sound,
         )
-        return state._replace(descent=descender.aim(descent, *way), surveying=jnp.bool_(False))
+        return state._replace(descent=descender.aim(descent, *way))
 
     def _first_hessian(
         self, state: State, descender: Descender, g: Array
@@ -331,19 +346,21 @@ class Loop:
         within &= self._has_evaluations(descent, state, inputs)
         return (descent.phase == SEARCHING) & (state.status == RUNNING) & within
 
-    def may_probe(self, state: State, inputs: Inputs) -> Array:
+    def may_probe(self, probes: Survey, nfev: Array, state: State, inputs: Inputs) -> Array:
+        state = state._replace(descent=state.descent._replace(nfev=nfev))
+        return (probes.index < probes.end) & self._may_survey(state, inputs)
+
+    def needs_survey(self, state: State) -> Array:
+        return (state.descent.phase > REJECTED) & (state.status == RUNNING)
+
+    def is_active(self, state: State, inputs: Inputs) -> Array:
+        return self.may_descend(state.descent, state, inputs) | self._may_survey(state, inputs)
+
+    def _may_survey(self, state: State, inputs: Inputs) -> Array:
         descent = state.descent
         # A verdict takes no iteration.
         within = self._has_iterations(descent, state, inputs) | (descent.phase == SETTLED)
-        within &= self._has_evaluations(descent, state, inputs) & (state.status == RUNNING)
-        return state.surveying & (state.survey.index < state.survey.end) & within
-
-    def needs_survey(self, state: State) -> Array:
-        return (state.descent.phase > REJECTED) & ~state.surveying & (state.status == RUNNING)
-
-    def is_active(self, state: State, inputs: Inputs) -> Array:
-        evaluates = self.may_descend(state.descent, state, inputs) | self.may_probe(state, inputs)
-        return evaluates | self.needs_survey(state)
+        return self.needs_survey(state) & within & self._has_evaluations(descent, state, inputs)
 
     def _has_iterations(self, descent: Descent, state: State, inputs: Inputs) -> Array:
         return (descent.nit - state.spent[0] if state.spent else descent.nit) < inputs.maxiter

@@ -32,7 +32,9 @@ class Precision:
         """For each variable, a step that no longer matters."""
         relative = slack * (1e-10 if self.is_double else 4e-6)
         ulps = min(slack, 4) * self.eps
-        return relative * _extent(x, origin) + ulps * lax.abs(x) + slack * VANISHED * lax.abs(origin)
+        return (
+            relative * _extent(x, origin) + ulps * lax.abs(x) + slack * VANISHED * lax.abs(origin)
+        )
 
     def is_settled(self, point: Point, origin: Array, unit: Array, d: Array, slack: float) -> Array:
         """Whether each part of the quasi-Newton step d is negligible, in x or else in f.

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxqn.engine import box
 from jaxqn.engine.control import varying_like, while_loop
 from jaxqn.engine.loop import RUNNING, Loop
-from jaxqn.engine.state import BEGUN, MET, SEARCHING, STUCK, Inputs, State
+from jaxqn.engine.state import BEGUN, SEARCHING, STUCK, Inputs, State
 from jaxqn.methods.algebra import dot, select, where
 from jaxqn.methods.named import update_of, uses_hessian
 from jaxqn.methods.parts import Point
@@ -41,22 +41,33 @@ def begin(loop: Loop, inputs: Inputs, verify: bool) -> State:
 
 
 def reseat(
-    loop: Loop, earlier: State, point: Point, inputs: Inputs, g_noise: Array | float, checks: Array
+    loop: Loop,
+    earlier: State,
+    point: Point,
+    inputs: Inputs,
+    g_noise: Array | float,
+    checks: Array,
+    reopen: bool = True,
 ) -> State:
     """Go on exactly where `earlier` stopped if `point` agrees with it; else keep only H.
 
     It took `checks` evaluations to learn `point` and the rounding error of its gradient.
+    Unless told to `reopen`, a solve that had ended there stays so.
     """
-    old, eps, unit = loop.best(earlier), loop.precision.eps, earlier.frame.unit
+    old = earlier.descent.search.best
+    eps, unit = loop.precision.eps, earlier.frame.unit
     x_noise = ULPS * eps * (lax.abs(old.x) + lax.abs(earlier.descent.last_step * earlier.descent.d))
     g_noise = eps**0.75 * lax.abs(old.g) + g_noise
-    f_noise = eps**0.75 * lax.abs(old.f) + dot(x_noise, lax.abs(box.gradient(inputs.box, old)) + g_noise)
+    f_noise = eps**0.75 * lax.abs(old.f) + dot(
+        x_noise, lax.abs(box.gradient(inputs.box, old)) + g_noise
+    )
     same = (
-        jnp.all(lax.abs(point.x - old.x) <= x_noise)
+        (earlier.descent.nfev > 0)
+        & jnp.all(lax.abs(point.x - old.x) <= x_noise)
         & (lax.abs(point.f - old.f) <= f_noise + earlier.frame.noise)
         & jnp.all((point.g == old.g) | (unit * lax.abs(point.g - old.g) <= jnp.max(unit * g_noise)))
     )
-    resumed = _carried_over(loop, _retested(loop, earlier, inputs), inputs)
+    resumed = _carried_over(loop, _retested(loop, earlier, inputs) if reopen else earlier, inputs)
     resumed = resumed._replace(descent=resumed.descent._replace(nfev=earlier.descent.nfev + checks))
     return select(same, resumed, _with_hessian(loop, earlier, point, inputs, checks))
 
@@ -76,28 +87,25 @@ def _retested(loop: Loop, state: State, inputs: Inputs) -> State:
     # Either way it ended, the descent has already aimed its next search.
     onward = where(descent.nit == 0, BEGUN, where(descent.slope < 0, SEARCHING, STUCK))
     reopened = state._replace(
-        descent=descent._replace(phase=where(jnp.bool_(met), MET, onward)),
+        descent=descent._replace(phase=onward),
         frame=state.frame._replace(fruitless=jnp.int32(0)),
-        surveying=jnp.bool_(False),
-        status=jnp.asarray(RUNNING),
+        status=where(jnp.bool_(met), Status.CONVERGED, RUNNING),
     )
     return select(ended & (state.status != int(Status.NON_FINITE)), reopened, state)
 
 
-def _with_hessian(
-    loop: Loop, earlier: State, point: Point, inputs: Inputs, checks: Array
-) -> State:
+def _with_hessian(loop: Loop, earlier: State, point: Point, inputs: Inputs, checks: Array) -> State:
     """A new solve from `point`, with the units and the H of `earlier` if they can serve."""
     cold = loop.load(inputs)
     descender = loop.descender(cold, inputs)
     descent = descender.conclude(descender.judge(cold.descent, point))
-    cold = loop.open_survey(cold._replace(descent=descent), inputs)
+    cold = loop.open_survey(cold._replace(descent=descent), inputs)[0]
     descent = descent._replace(nfev=jnp.maximum(checks, 1))
     cold = cold._replace(descent=descent, spent=(jnp.int32(0), jnp.int32(0)))
     if not uses_hessian(loop.method):
         return cold
     frame = cold.frame._replace(unit=earlier.frame.unit, due=loop.next_due(descent, inputs))
-    warm = cold._replace(frame=frame, surveying=jnp.bool_(False))
+    warm = cold._replace(frame=frame)
     descender, g = loop.descender(warm, inputs), box.gradient(inputs.box, point)
     hessian = earlier.descent.hessian
     Hg = update_of(loop.method).apply(hessian, descender.times_unit(g))

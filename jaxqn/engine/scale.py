@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.methods.algebra import dot, largest, where
+from jaxqn.methods.algebra import dot, largest, length, where
 
 MOST_PROBED = 32
 """Up to this many variables, a survey probes every one."""
-SAMPLES = 10
-# Each of the first samples halves the error in the logarithms of the units. The rest average.
+# Each probe of all variables at once halves the error in the logarithms of the units.
 COARSE_SAMPLES = 5
+# Then each probe moves every seventh. A prime keeps clear of the strides of grids and blocks.
+GROUPS = 7
+SAMPLES = COARSE_SAMPLES + GROUPS
 
 
 def energy(x: Array, f: Array, g: Array) -> Array:
@@ -31,8 +33,8 @@ def sizes(x: Array, g: Array, fall: Array) -> Array:
 
 
 def common_unit(x: Array, f: Array, g: Array) -> Array:
-    """One unit for all variables, in which the first step is a modest share of x."""
-    reach = 0.25 * largest(sizes(largest(x)[None], jnp.sum(lax.abs(g))[None], 4 * lax.abs(f)))
+    """One unit for all variables, in which the first step is as long as x."""
+    reach = largest(sizes(largest(x)[None], jnp.sum(lax.abs(g))[None], 2 * lax.abs(f)))
     unit = lax.sqrt(reach) * lax.rsqrt(largest(g))
     return jnp.full_like(x, where(is_positive(unit), unit, 1))
 
@@ -46,45 +48,82 @@ def seem_alike(x: Array, g: Array) -> Array:
     # Zeros, or one value for all, say nothing about units.
     by_x = where((x == 0) | (largest(by_x) < 1e-3), 0.6 * by_g, by_x)
     by_g = where(g == 0, by_x, by_g)
-    return _is_small(lax.clamp(jnp.minimum(by_g, 0), by_x, jnp.maximum(by_g, 0)), 0.9, 7)
+    agreed = lax.clamp(jnp.minimum(by_g, 0), by_x, jnp.maximum(by_g, 0))
+    return _is_small(agreed, 0.9, 7) & (x.size > MOST_PROBED or _is_small(by_g, 2, 7))
 
 
 def are_alike(unit: Array, other: Array) -> Array:
     """Whether two sets of units agree, up to a common factor and the error of sampling."""
-    return _is_small(_centred_log(unit / other), 0.6, 4)
+    are_users = jnp.all(other == other[0])  # which are worth keeping, as they are exact
+    return _is_small(
+        _centred_log(unit / other), where(are_users, 0.6, jnp.full_like(other[0], 0.1)), 4
+    )
 
 
 def is_positive(v: Array) -> Array:
     return (v > 0) & lax.is_finite(v)
 
 
-class Sample(NamedTuple):
-    """Units from probes that move all variables at once, at random (Bradley and Murray, 2011).
+def within_reach(unit: Array, x: Array, g: Array) -> Array:
+    """First units in which no variable travels far beyond its own size while f falls.
 
-    They converge to those in which every row of the Hessian has the same length.
+    At a far start one stiff term may dwarf the rest, which would be flung away unnoticed.
+    """
+    # A size may be small by chance, so none counts as far less than the typical one.
+    size = lax.abs(x) / unit
+    share = size * lax.exp(jnp.maximum(-_centred_log(size) - 1.5, 0)) / length(unit * g)
+    return where((share > 0) & (share < 1), share * unit, unit)
+
+
+class Sample(NamedTuple):
+    """Units from a few probes, each of which moves many variables with random signs.
+
+    The coarse ones equilibrate the Hessian (Bradley and Murray, 2011). Those of the groups
+    then find its diagonal, exactly if it is banded (Curtis, Powell and Reid, 1974).
     """
 
     unit: Array
+    own: Array
+    others: Array
+    """How a variable's gradient answered its own group, and the sum of squares for the rest."""
     heard: Array
-    """Whether a variable's gradient has answered any probe."""
+    """Whether it has answered any probe."""
     silent: Array
-    """Whether it has ignored one of the later probes."""
+    """Whether it has ignored its own group."""
 
 
-def refined(sample: Sample, index: Array, s: Array, y: Array, g: Array, fall: Array) -> Sample:
-    """The units after the probe number `index`, which changed the gradient by y."""
-    unit = sample.unit
-    ratio = lax.abs(y * unit) * lax.abs(unit / s)
-    ratio = lax.max(ratio, where(fall > 0, (g * unit) ** 2 / (2 * fall), 0))
-    weight = 1 / jnp.maximum(1, index + 2 - COARSE_SAMPLES).astype(unit.dtype)
-    heard = is_positive(ratio)
-    silent = (y == 0) & (g == 0) & (s != 0)
-    unit = where(heard, unit * lax.rsqrt(1 - weight + weight * ratio), unit)
+def blank_sample(unit: Array) -> Sample:
+    zeros, no = jnp.zeros_like(unit), jnp.zeros_like(unit, bool)
+    return Sample(unit, zeros, zeros, no, no)
+
+
+def takes_part(like: Array, index: Array) -> Array:
+    """Which variables the probe number `index` moves."""
+    groups = jnp.asarray(np.arange(like.size) % GROUPS + COARSE_SAMPLES, jnp.int32)
+    return (index < COARSE_SAMPLES) | (groups == index)
+
+
+def refined(sample: Sample, index: Array, steps: Array, y: Array, g: Array) -> Sample:
+    """After a probe that changed g by y, moving each variable that took part by its `steps`."""
+    unit, coarse, moved = sample.unit, index < COARSE_SAMPLES, takes_part(y, index)
+    ratio = lax.abs(y * unit) * lax.abs(unit / steps)  # the curvature in the present units
+    heard, silent = is_positive(ratio), moved & (y == 0) & (g == 0)
+    coarser = where(heard, unit * lax.rsqrt(ratio), where(silent & (unit < 1e15), 1e3 * unit, unit))
     return Sample(
-        unit=where(silent & (unit < 1e15), 1e3 * unit, unit),
+        unit=where(coarse, coarser, unit),
+        own=where(moved & heard & ~coarse, ratio, sample.own),
+        others=sample.others + where(heard & ~moved, ratio * ratio, 0),
         heard=sample.heard | heard,
-        silent=sample.silent | (silent & (index >= COARSE_SAMPLES)),
+        silent=sample.silent | (silent & ~coarse),
     )
+
+
+def sampled_unit(sample: Sample, g: Array, fall: Array) -> Array:
+    """In a dense Hessian the rest of a variable's group may cancel its own curvature. The
+    other groups show how large that share is. And no step may gain more than f can fall."""
+    curvature = lax.max(sample.own, lax.sqrt(sample.others * (0.5 / GROUPS)))
+    curvature = lax.max(curvature, where(fall > 0, (g * sample.unit) ** 2 / (2 * fall), 0))
+    return where(is_positive(curvature), sample.unit * lax.rsqrt(curvature), sample.unit)
 
 
 def scatter(like: Array, seed: Array) -> Array:
@@ -102,5 +141,5 @@ def _centred_log(v: Array) -> Array:
     return where(known, logs - jnp.sum(logs) / jnp.sum(known.astype(v.dtype)), 0)
 
 
-def _is_small(logs: Array, typical: float, most: float) -> Array:
+def _is_small(logs: Array, typical: Array | float, most: float) -> Array:
     return (dot(logs, logs) <= typical**2 * logs.size) & (largest(logs) <= most)

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn.engine.box import Box
+from jaxqn.methods.algebra import where
 from jaxqn.methods.parts import Point
 
 # The values of `Descent.phase`. A line search is under way, or has just ended:
@@ -60,10 +61,9 @@ class Descent(NamedTuple):
     nit: Array
     nfev: Array
     last_step: Array
-    least_f: Array
     least_slope: Array
     idle: Array
-    """Iterations since either of the last two fell."""
+    """Iterations since f clearly fell, or the slope was the least yet."""
     sound: Any = None
     """(H, unit) as of the last step well above rounding error, if `hess_inv` is asked for."""
 
@@ -72,8 +72,6 @@ class Frame(NamedTuple):
     """What holds for one round: a descent, and the survey that follows it."""
 
     start: Point
-    origin: Array
-    """x0. A resumed solve keeps that of its first call."""
     unit: Array
     """For each variable, 1 / sqrt(curvature)."""
     f: Array
@@ -86,6 +84,10 @@ class Frame(NamedTuple):
     """The least |g|, or without gtol the least predicted decrease, at the end of any round."""
     fruitless: Array
     """Rounds in a row that lowered neither f nor that."""
+
+    def noise_at(self, f: Array) -> Array:
+        """A measured error says nothing about values far below those it was measured at."""
+        return where(self.f - f <= 256 * self.noise, self.noise, 0)
 
 
 class Survey(NamedTuple):
@@ -105,6 +107,8 @@ class Survey(NamedTuple):
     S: Array
     Y: Array
     """The probes' steps and changes of gradient, as rows, divided by sqrt(s.y)."""
+    H: Array | None
+    """S'S in the variables x / unit, summed as the rows come in, if there is one for each."""
     escape: Array
     drop: Array
     """The step to the lowest probe that is clearly below the point, and its change of f."""
@@ -117,14 +121,11 @@ class Survey(NamedTuple):
 class State(NamedTuple):
     descent: Descent
     frame: Frame
-    survey: Survey
-    surveying: Array
     status: Array
+    survey: Survey | None = None
+    """The latest survey, if the solve may have to resume in the middle of one."""
     spent: tuple[Array, Array] | None = None
     """`nit` and `nfev` when this call resumed; its limits count from there."""
-
-    def probed(self, survey: Survey, nfev: Array) -> "State":
-        return self._replace(survey=survey, descent=self.descent._replace(nfev=nfev))
 
 
 class History(NamedTuple):

@@ -13,8 +13,9 @@ entry of a Hessian from another would leave only noise. Each probe is tried unti
 suits: long enough for f to show the curvature, and not much longer.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +25,7 @@ from jaxqn.engine import box, scale
 from jaxqn.engine.control import first_match, put_row, take_row
 from jaxqn.engine.precision import Precision
 from jaxqn.engine.state import Frame, Inputs, Survey
-from jaxqn.methods.algebra import dot, largest, length, select, where
+from jaxqn.methods.algebra import dot, largest, length, outer, select, where
 from jaxqn.methods.parts import Point
 from jaxqn.status import Status
 
@@ -41,12 +42,11 @@ def extent(n: int) -> tuple[int, int]:
     return scale.SAMPLES, scale.SAMPLES + LANCZOS_PROBES
 
 
-def begin(point: Point, unit: Array, index: Array, end: Array) -> Survey:
+def begin(point: Point, unit: Array, noise: Array, index: Array, end: Array) -> Survey:
     """The probes from `index` to `end`. Those of the noise have negative numbers."""
     n, zero, zeros = point.x.size, jnp.zeros_like(point.f), jnp.zeros_like(point.x)
     sampled = n > scale.MOST_PROBED
     rows = jnp.zeros((LANCZOS_PROBES if sampled else n, n), zeros.dtype)
-    no = jnp.zeros(n, bool)
     return Survey(
         index=index,
         end=end,
@@ -54,14 +54,15 @@ def begin(point: Point, unit: Array, index: Array, end: Array) -> Survey:
         length=zero + 1,
         too_short=zero,
         too_long=zero,
-        noise=zero,
+        noise=noise,
         stiffness=zeros,
         S=rows,
         Y=rows,
+        H=None if sampled else rows,
         escape=zeros,
         drop=zero,
         doubt=jnp.asarray(SOUND),
-        sample=scale.Sample(unit, no, no) if sampled else None,
+        sample=scale.blank_sample(unit) if sampled else None,
     )
 
 
@@ -92,26 +93,30 @@ class Surveyor:
     @cached_property
     def shortest(self) -> Array:
         """A probe spans the accuracy that the verdict claims, or it could miss what lies there."""
-        return self.precision.resolution(self.point.x, self.frame.origin, 32)
+        return self.precision.resolution(self.point.x, self.frame.start.x, 32)
 
     def trial_x(self, survey: Survey) -> Array:
         return box.project(self.inputs.box, self.point.x + self._step(survey)[0])
 
-    def record(self, survey: Survey, new: Point) -> Survey:
-        """Take in the evaluation at `trial_x`."""
+    def probe(self, survey: Survey, at: Callable[[Array], Point]) -> Survey:
+        """Take in one evaluation, which `at` makes at `trial_x`."""
+        step, shortens = self._step(survey)
+        aimed = self.point.x + step
+        new = at(box.project(self.inputs.box, aimed))
+        cramped = jnp.bool_(False)
+        if self.inputs.box is not None:
+            cramped = jnp.any((aimed < self.inputs.box.lower) | (aimed > self.inputs.box.upper))
         s, rise = new.x - self.point.x, new.f - self.point.f
         y = where(s == 0, self.free(new.g - self.point.g), new.g - self.point.g)
-        kinds = [self._record_noise, self._record_curvature]
+        kinds = [self._record_noise, partial(self._record_curvature, shortens, cramped)]
         kind = (survey.index >= 0).astype(jnp.int32)
         if survey.sample is not None:
             kinds.append(self._record_sample)
             kind += ((survey.index >= 0) & (survey.index < scale.SAMPLES)).astype(jnp.int32)
-        return lax.switch(kind, kinds, survey, new, s, y, rise)
+        return lax.switch(kind, kinds, survey, s, y, rise)
 
     def units(self, survey: Survey) -> Array:
         """The measured units. A variable that no probe has felt keeps its old one."""
-        if survey.sample is not None:
-            return where(survey.sample.heard, survey.sample.unit, self.frame.unit)
         return where(survey.stiffness > 0, 1 / survey.stiffness, self.frame.unit)
 
     def noise(self, survey: Survey) -> Array:
@@ -151,27 +156,36 @@ class Surveyor:
         if bounds is not None and survey.sample is None:
             s *= jnp.min(where(here, box.inward(bounds, x, s), 1))
         if survey.sample is not None:
-            random = lax.max(where(reach > 0, reach, eps) * survey.sample.unit, self.shortest)
-            random *= survey.length * scale.scatter(x, survey.index)
-            s = where(survey.index < scale.SAMPLES, random * box.inward(bounds, x, random), s)
+            random = where(scale.takes_part(x, survey.index), self._random_steps(survey), 0)
+            s = where(survey.index < scale.SAMPLES, random, s)
         return where(survey.index < 0, tiny, s), survey.length > least
+
+    def _random_steps(self, survey: Survey) -> Array:
+        x, reach = self.point.x, lax.sqrt(self._window(survey)[1])
+        steps = lax.max(
+            where(reach > 0, reach, self.precision.eps) * survey.sample.unit, self.shortest
+        )
+        steps *= survey.length * scale.scatter(x, survey.index)
+        return steps * box.inward(self.inputs.box, x, steps)
 
     def _lanczos_direction(self, survey: Survey, reach: Array) -> tuple[Array, Array]:
         """The first has the gradient in it; chance adds what the gradient cannot show."""
         row, unit = survey.index - scale.SAMPLES, self.units(survey)
         lead = unit * where(row == 0, self.g, take_row(survey.Y, jnp.maximum(row - 1, 0)))
         lead /= jnp.maximum(largest(lead), jnp.finfo(lead.dtype).tiny)
-        chance = where(row == 0, jnp.full_like(reach, 0.25), 1e-3) * scale.scatter(lead, survey.index)
-        seed = self.free(unit * (lead + chance))
+        chance = where(row == 0, jnp.full_like(reach, 0.25), 1e-3) * scale.scatter(
+            lead, survey.index
+        )
+        seed = self.free(where(survey.stiffness > 0, unit * (lead + chance), 0))
         p = seed - dot(dot(survey.Y, seed), survey.S)
         shortest = length(self.free(self.shortest / unit))
         reach = lax.max(reach, shortest)
         reach = where(reach > 0, reach, self.precision.eps)
         return p * (reach / jnp.maximum(length(p / unit), self.precision.eps)), shortest / reach
 
-    def _record_noise(self, survey: Survey, new: Point, s: Array, y: Array, rise: Array) -> Survey:
-        """Where f is convex it changes by between g.s and g'.s. The rest is rounding."""
-        error = lax.abs(rise - dot(self.g + 0.5 * y, s)) - 0.5 * lax.abs(dot(y, s))
+    def _record_noise(self, survey: Survey, s: Array, y: Array, rise: Array) -> Survey:
+        """On so short a step the trapezoid rule is exact. What it misses is rounding."""
+        error = lax.abs(rise - dot(self.g + 0.5 * y, s))
         # A difference of large terms moves in coarse steps; go on until it takes one.
         again = self.stuck & (rise == 0) & (survey.tries < 4)
         index = survey.index + (~again).astype(jnp.int32)
@@ -183,21 +197,23 @@ class Surveyor:
             noise=where(4 * error > survey.noise, 4 * error, survey.noise),
         )
 
-    def _record_sample(self, survey: Survey, new: Point, s: Array, y: Array, rise: Array) -> Survey:
+    def _record_sample(self, survey: Survey, s: Array, y: Array, rise: Array) -> Survey:
         finite = lax.is_finite(rise) & lax.is_finite(dot(self.free(y), s))
-        sample = scale.refined(survey.sample, survey.index, s, y, self.g, self.fall)
+        steps = where(s == 0, self._random_steps(survey), s)
+        sample = scale.refined(survey.sample, survey.index, steps, y, self.g)
         sample = select(finite, sample, survey.sample)
-        mattered = sample.heard | (self.point.x != self.frame.origin)
+        mattered = sample.heard | (self.point.x != self.frame.start.x)
         last = survey.index == scale.SAMPLES - 1
         return survey._replace(
             index=survey.index + 1,
             length=where(last, 1, where(finite, survey.length, 0.01 * survey.length)),
             sample=sample,
+            stiffness=where(sample.heard, 1 / scale.sampled_unit(sample, self.g, self.fall), 0),
             doubt=where(jnp.any(self.free(sample.silent & mattered)), Status.PLATEAU, survey.doubt),
         )
 
     def _record_curvature(
-        self, survey: Survey, new: Point, s: Array, y: Array, rise: Array
+        self, shortens: Array, cramped: Array, survey: Survey, s: Array, y: Array, rise: Array
     ) -> Survey:
         x, eps, sampled = self.point.x, self.precision.eps, survey.sample is not None
         here = lax.iota(jnp.int32, x.size) == survey.index
@@ -214,19 +230,27 @@ class Surveyor:
         low += eps**0.9 * (dot(lax.abs(y), lax.abs(x)) + lax.abs(gs))
         aim = lax.max(aim, 16 * low)
         high = where(self.first, lax.max(0.01 * self.fall, 16 * aim), 32 * aim)
-        step, shortens = self._step(survey)
-        cramped = jnp.any(new.x != x + step) if self.inputs.box is not None else jnp.bool_(False)
+        high *= where(survey.too_short > 0, 32, jnp.ones_like(high))
         short = finite & (bend <= low) & ~cramped
         long = shortens & (~finite | ((bend > high) & (self.fall > 0)))
+
+        # f - f(0) - g.s is s.y / 2 in a parabola, s.y / 4 in x⁴, and s.y across a kink.
+        is_bowl = lax.abs(rise - gs - 0.4 * sy) <= 0.3 * sy + self.noise(survey)
+        excused = (lax.abs(sy) < 0.01 * uncoupled) | cramped | self.first
+        if self.inputs.box is not None and not sampled:
+            excused |= ~jnp.any(self.free(here))
+        # Noise may be to blame, and a longer probe outgrows it.
+        odd = finite & ~(is_bowl | excused | long) & (sy > 0) & (survey.tries < 2)
+        short |= odd
         again = (short | long) & (survey.tries < MOST_TRIES - 1)
         too_short = where(short, survey.length, survey.too_short)
         too_long = where(long, survey.length, survey.too_long)
         factor = where(finite, jnp.clip(lax.sqrt(aim / bend), 1e-6, 1e4), 1e-3)
-        retry = where(bend == 0, 1e4, factor) * survey.length
+        retry = where(bend == 0, 1e4, where(short, jnp.maximum(factor, 4), factor)) * survey.length
         bracketed = (too_short > 0) & (too_long > 0)
         retry = where(bracketed, lax.sqrt(too_short) * lax.sqrt(too_long), retry)
 
-        lower = finite & (rise < lax.min(survey.drop, -self.noise(survey)))
+        lower = finite & (rise < lax.min(survey.drop, -2 * self.noise(survey)))
         escape, drop = select(lower, (s, rise), (survey.escape, survey.drop))
         survey = survey._replace(escape=escape, drop=drop)
 
@@ -238,19 +262,15 @@ class Surveyor:
         conjugates = ~self.first & (sy > 0.5 * bend)
         row = survey.index - sampled * scale.SAMPLES
         S, Y = put_row((survey.S, survey.Y), row, (s_row, where(conjugates, self.free(y), 0)))
-        stiffness = survey.stiffness
-        if not sampled:
+        stiffness, H = survey.stiffness, survey.H
+        if H is not None:
+            H += outer(s_row / self.frame.unit)
             own = where(here & felt & (s != 0), lax.abs(1 / s_row), 0)
             stiffness = lax.max(stiffness, lax.max(own, self.free(lax.abs(y))))
 
-        # f - f(0) - g.s is s.y / 2 in a parabola, s.y / 4 in x⁴, and s.y across a kink.
-        is_bowl = lax.abs(rise - gs - 0.4 * sy) <= 0.3 * sy + self.noise(survey)
-        idle = ~felt & (too_long == 0) & ~jnp.any(here & (x != self.frame.origin))
-        excused = (lax.abs(sy) < 0.01 * uncoupled) | cramped | (finite & (idle | (sampled & ~felt)))
-        if self.inputs.box is not None and not sampled:
-            excused |= ~jnp.any(self.free(here))
+        idle = ~felt & (sampled | ((too_long == 0) & ~jnp.any(here & (x != self.frame.start.x))))
         doubt = first_match(
-            (excused | (is_bowl & ~short), survey.doubt),
+            (excused | (finite & idle) | (is_bowl & ~short), survey.doubt),
             (~finite, Status.NON_FINITE),
             (~short & (rise > 0.2 * sy), Status.STALLED),
             otherwise=np.int32(Status.PLATEAU),
@@ -270,6 +290,7 @@ class Surveyor:
                 stiffness=stiffness,
                 S=S,
                 Y=Y,
+                H=H,
                 doubt=doubt,
             ),
         )

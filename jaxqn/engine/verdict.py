@@ -57,7 +57,7 @@ def decide(
     x, f, _ = surveyor.point
     ulps = surveyor.free(precision.eps * x / found.unit)
     noise = surveyor.noise(survey) + 4 * dot(ulps, ulps)
-    settled = precision.is_settled(Point(x, f, surveyor.g), frame.origin, found.unit, found.d, 4)
+    settled = precision.is_settled(Point(x, f, surveyor.g), frame.start.x, found.unit, found.d, 4)
     # The gradient often resolves more than f does, so this waits for a descent that has
     # known the noise and still gained nothing.
     drowned = (-found.slope <= 2 * noise) & ((frame.f - f <= 2 * noise) | last_chance)

@@ -71,7 +71,8 @@ def minimize(
         raise TypeError(f"unknown options for method {method!r}: {', '.join(given)}")
 
     result = solve.minimize(fun, x0, args, method=chosen, hess_inv=not limited, **settings)
-    at_limit = jnp.isin(result.status, jnp.array([Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS]))
+    limits = Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS
+    at_limit = (result.status == int(limits[0])) | (result.status == int(limits[1]))
     return OptimizeResults(
         x=result.x,
         success=result.success,

@@ -46,21 +46,23 @@ def optax_transform(method: str | Method = "auto") -> "optax.GradientTransformat
         leaves, structure = jax.tree.flatten(params)
         layout = Layout.of([jnp.asarray(leaf) for leaf in leaves])
         for dtype in layout.dtypes:
-            if not jnp.issubdtype(dtype, jnp.floating):
-                raise TypeError(f"params must be real floating-point arrays, got {dtype}")
+            if not jnp.issubdtype(dtype, jnp.inexact):
+                raise TypeError(f"params must be floating-point or complex arrays, got {dtype}")
             require_full_precision(dtype, "params")
 
         def value(x: Array, _: None) -> Array:
             tree = jax.tree.unflatten(structure, layout.unflatten(x))
             return jnp.reshape(value_fn(tree), ()).astype(x.dtype)
 
-        loop = Loop(jax.value_and_grad(value), get(method, layout.size), Stopping(layout.eps))
-        return layout, loop
+        chosen = get(method, layout.size)
+        return layout, Loop(
+            jax.value_and_grad(value), chosen, Precision(layout.eps), keep_state=True
+        )
 
     def init(params: Any) -> TransformState:
         layout, loop = make_loop(params, None)
         require_matrix_memory(loop.method, layout, 1)
-        solver = loop.load(layout.flatten(jax.tree.leaves(params)))
+        solver = loop.load(_one_iteration(layout.flatten(jax.tree.leaves(params))))
         grad = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), params)
         return TransformState(jnp.int32(0), jnp.array(jnp.inf, layout.dtype), grad, solver)
 
@@ -78,28 +80,37 @@ def optax_transform(method: str | Method = "auto") -> "optax.GradientTransformat
             raise ValueError("optax_transform needs params: call update(grad, state, params, ...)")
         keywords = _accepted(value_fn, extra)
         layout, loop = make_loop(params, lambda p: value_fn(p, **keywords))
-        x, g, steer = (layout.flatten(jax.tree.leaves(tree)) for tree in (params, grad, updates))
-        point = Point(x, jnp.reshape(value, ()).astype(x.dtype), g)
-        inputs = Inputs(x, None, jnp.zeros((), x.dtype), jnp.int32(1), jnp.asarray(NO_LIMIT))
-        solver = reseat(loop, state.solver, point, inputs, 0.0)
+        x = layout.flatten(jax.tree.leaves(params))
+        # For complex parameters Optax has its users conjugate JAX's gradient, as flatten expects.
+        g, steer = (layout.flatten(jax.tree.leaves(tree)) for tree in (grad, updates))
+        point, inputs = Point(x, jnp.reshape(value, ()).astype(x.dtype), g), _one_iteration(x)
+        solver = reseat(loop, state.solver, point, inputs, 0.0, jnp.int32(0), reopen=False)
         if updates is not grad:
-            solver = _steered(loop, solver, g, steer)
-        solver = loop.iterate(solver, inputs)._replace(spent=None)
+            solver = _steered(loop, solver, inputs, g, steer)
+        solver = loop.run(solver, inputs, None)[0]._replace(spent=None)
 
-        best, structure = solver.search.best, jax.tree.structure(params)
-        new_grad = jax.tree.unflatten(structure, layout.unflatten(best.g))
+        best, structure = solver.descent.search.best, jax.tree.structure(params)
+        new_grad = jax.tree.unflatten(structure, layout.unflatten(best.g, gradient=True))
         moves = jax.tree.unflatten(structure, layout.unflatten(best.x - x))
         return moves, TransformState(state.count + 1, best.f, new_grad, solver)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _steered(loop: Loop, state: State, g: Array, steer: Array) -> State:
+def _one_iteration(x: Array) -> Inputs:
+    return Inputs(x, None, None, jnp.int32(1), jnp.asarray(NO_LIMIT))
+
+
+def _steered(loop: Loop, state: State, inputs: Inputs, g: Array, steer: Array) -> State:
     """Search along -H `steer`, if an earlier link of the chain has altered the gradient."""
-    d = -update_of(loop.method).apply(state.hessian, steer)
+    descender, descent = loop.descender(state, inputs), state.descent
+    d = -descender.times_unit(
+        update_of(loop.method).apply(descent.hessian, descender.times_unit(steer))
+    )
     slope = dot(g, d)
-    aimed = loop.aim(state, d, slope, jnp.ones_like(slope), jnp.int32(SEARCHING))
-    return select(jnp.any(steer != g) & (slope < 0), aimed, state)
+    aimed = descender.aim(descent, d, slope, jnp.ones_like(slope))
+    wanted = jnp.any(steer != g) & (slope < 0) & (descent.phase == SEARCHING)
+    return state._replace(descent=select(wanted, aimed, descent))
 
 
 def _accepted(fun: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,27 +27,31 @@ from jaxqn.engine.box import Box
 from jaxqn.engine.loop import Loop
 from jaxqn.engine.precision import Precision
 from jaxqn.engine.state import Inputs, Outcome, State
-from jaxqn.methods import Point, Wolfe
+from jaxqn.interop.gradients import Evaluator
+from jaxqn.methods import LBFGS, Point, Wolfe
 from jaxqn.methods.named import Method, get
 from jaxqn.result import InverseHessian
 from jaxqn.status import Status
 
-Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
-
 _EPS = float(np.finfo(np.float64).eps)
-_SCIPY_STATUS = {Status.MAX_EVALUATIONS: 1, Status.STALLED: 2, Status.UNBOUNDED: 2}
+_SCIPY_STATUS = {
+    Status.CONVERGED: 0,
+    Status.MAX_ITERATIONS: 1,
+    Status.MAX_EVALUATIONS: 1,
+    Status.NON_FINITE: 3,
+}
+_NO_PROGRESS = 2
 _STOPPED_BY_CALLBACK = 99
 
 
 def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
     """A solver to pass as `method=` to `scipy.optimize.minimize` or inside `basinhopping`.
 
-    It works in float64. Without `jac`, the gradient comes from JAX if JAX can trace the
-    objective, and from central differences if not. The options are `gtol` (or `tol`),
-    `norm`, `maxiter`, `maxfun`, `hess_inv0`, `c1`, `c2`, `disp` and `return_all`.
+    It works in float64. Without `jac`, the gradient comes from JAX if the objective returns
+    a JAX array, and from central differences if not. It takes `bounds`, and the options of
+    SciPy's BFGS and L-BFGS-B; see docs/migrating.md.
     """
     get(method, 1)
-    autodiff = lru_cache(maxsize=8)(_autodiff)  # basinhopping calls many times
 
     def solve(
         fun: Callable[..., Any],
@@ -56,6 +60,7 @@ def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
         *,
         jac: Any = None,
         callback: Any = None,
+        bounds: Any = None,
         **options: Any,
     ) -> Any:
         _refuse_unsupported(options)
@@ -68,10 +73,15 @@ def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
                 iterates.append(x.copy())
             _call_back(callback, x, f)
 
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+            sides = _sides(bounds, x0)
+            steps = [options.pop(name, None) for name in ("eps", "finite_diff_rel_step")]
+            evaluate = Evaluator(fun, jac, args, *sides, *steps)
             loop, inputs = _configure(get(method, x0.size), x0, options)
-            evaluate, calls = _evaluator(fun, jac, args, x0, autodiff)
-            result = _as_scipy_result(loop, *_drive(loop, inputs, evaluate, on_iterate), calls)
+            if bounds is not None:
+                inputs = inputs._replace(box=Box(*map(jnp.asarray, sides)))
+            iterates[0] = np.clip(x0, *sides)
+            result = _as_scipy_result(loop, *_drive(loop, inputs, evaluate, on_iterate), evaluate)
         if keep_all:
             result["allvecs"] = iterates
         if show:
@@ -82,25 +92,59 @@ def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
 
 
 def _refuse_unsupported(options: dict[str, Any]) -> None:
-    bounds, constraints = options.pop("bounds", None), options.pop("constraints", None)
-    if bounds is not None:
-        raise ValueError("jaxqn does not support bounds: drop them, or use method='L-BFGS-B'")
-    if constraints:
+    if options.pop("constraints", None):
         raise ValueError("jaxqn does not support constraints: drop them, or use method='SLSQP'")
     for name in ("hess", "hessp"):
         if options.pop(name, None) is not None:
             warnings.warn(f"jaxqn does not use {name}", RuntimeWarning, stacklevel=4)
 
 
+def _sides(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lower and upper bounds, from a `Bounds` or from pairs with None."""
+    lower, upper = None, np.inf
+    if hasattr(bounds, "lb"):
+        lower, upper = bounds.lb, bounds.ub
+    elif bounds is not None:
+        pairs = list(bounds)
+        if len(pairs) not in (1, x0.size) or any(len(pair) != 2 for pair in pairs):
+            raise ValueError(f"bounds must be a Bounds, or {x0.size} pairs (min, max)")
+        lower, upper = (
+            [v if v is None else np.asarray(v).item() for v in side]
+            for side in zip(*pairs, strict=True)
+        )
+    (low,), (high,) = read_bounds(
+        lower, upper, split(make_call(abs, x0, (), None, None, None)), False
+    )
+    return np.broadcast_to(low, x0.shape), np.broadcast_to(high, x0.shape)
+
+
 def _configure(method: Method, x0: np.ndarray, options: dict[str, Any]) -> tuple[Loop, Inputs]:
     from scipy.optimize import OptimizeWarning
 
     tol, maxfun = options.pop("tol", None), options.pop("maxfun", None)
-    names = ("gtol", "norm", "maxiter", "maxfev", "hess_inv0")
-    given = {name: options.pop(name) for name in names if name in options}
-    settings, values = parse(**{"gtol": tol, "maxfev": maxfun, **given})
+    names = ("gtol", "ftol", "norm", "maxiter", "maxfev", "hess_inv0")
+    given = {
+        "gtol": tol,
+        "maxfev": maxfun,
+        **{name: options.pop(name) for name in names if name in options},
+    }
+    for name in ("maxiter", "maxfev"):  # SciPy only compares with them, so any number will do
+        if isinstance(given.get(name), float) and np.isfinite(given[name]):
+            given[name] = np.ceil(given[name])
+    settings, values = parse(**given)
+    if isinstance(method.update, LBFGS) and "maxcor" in options:
+        method = dataclasses.replace(method, update=LBFGS(int(options.pop("maxcor"))))
     if isinstance(method.line_search, Wolfe):
         constants = {name: options.pop(name) for name in ("c1", "c2") if name in options}
+        if (
+            not 0
+            < constants.get("c1", method.line_search.c1)
+            < constants.get("c2", method.line_search.c2)
+            < 1
+        ):
+            raise ValueError("'c1' and 'c2' do not satisfy '0 < c1 < c2 < 1'")
+        if "maxls" in options:
+            constants["max_steps"] = int(options.pop("maxls"))
         search = dataclasses.replace(method.line_search, **constants)
         method = dataclasses.replace(method, line_search=search)
     method = dataclasses.replace(method, hess_inv0=settings.first_hessian or method.hess_inv0)
@@ -109,25 +153,31 @@ def _configure(method: Method, x0: np.ndarray, options: dict[str, Any]) -> tuple
             f"Unknown solver options: {', '.join(options)}", OptimizeWarning, stacklevel=4
         )
     require_matrix_memory(method, Layout.of([x0]), 2)
-    loop = Loop(_evaluated_by_caller, method, Stopping(_EPS, settings.norm), keep_hessian=True)
-    return loop, engine_inputs(jnp.asarray(x0), [], values)
+    precision = Precision(_EPS, settings.norm)
+    loop = Loop(_evaluated_by_caller, method, precision, keep_hessian=True, keep_state=True)
+    return loop, engine_inputs(jnp.asarray(x0), [], values, method)
 
 
 def _evaluated_by_caller(x: Array, params: Any) -> tuple[Array, Array]:
     raise AssertionError("the SciPy adapter evaluates the objective outside the loop")
 
 
+_load = jax.jit(Loop.load, static_argnums=0)
+_outcome = jax.jit(Loop.outcome, static_argnums=0)
+
+
 @partial(jax.jit, static_argnums=0)
 def _advance(loop: Loop, state: State, trial: Point, inputs: Inputs) -> tuple[State, Array, Array]:
-    state = loop.advance(state, trial, inputs)
-    return state, loop.trial_x(state), loop.is_active(state, inputs)
+    state = stepwise.tell(loop, state, trial, inputs)
+    return state, stepwise.ask(loop, state, inputs), loop.is_active(state, inputs)
 
 
 def _drive(
-    loop: Loop, inputs: Inputs, evaluate: Evaluate, on_iterate: Callable[[np.ndarray, float], None]
+    loop: Loop, inputs: Inputs, evaluate: Evaluator, on_iterate: Callable[[np.ndarray, float], None]
 ) -> tuple[Outcome, bool]:
     """The outcome, and whether the callback cut the solve short."""
-    state, x, active, nit = loop.load(inputs.x0), inputs.x0, True, 0
+    state = _load(loop, inputs)
+    x, active, nit = state.descent.point.x, True, 0
     while active:
         f, g = (np.asarray(part, dtype=np.float64) for part in evaluate(np.array(x)))
         if f.size != 1 or g.size != x.size:
@@ -136,50 +186,13 @@ def _drive(
             )
         trial: Any = Point(x, f.reshape(()), g.ravel())  # type: ignore[arg-type]
         state, x, active = _advance(loop, state, trial, inputs)
-        if int(state.nit) > nit:
+        if int(state.descent.nit) > nit:
             nit += 1
             try:
-                on_iterate(np.array(state.point.x), float(state.point.f))
+                on_iterate(np.array(state.descent.point.x), float(state.descent.point.f))
             except StopIteration:
-                return loop.outcome(state, inputs), True
-    return loop.outcome(state, inputs), False
-
-
-def _evaluator(
-    fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], x0: np.ndarray, autodiff: Any
-) -> tuple[Evaluate, int]:
-    """A function for the value and gradient, and how often each of its calls calls `fun`."""
-    if callable(jac):
-        return lambda x: (fun(x.copy(), *args), jac(x, *args)), 1
-    arrays = {i: arg for i, arg in enumerate(args) if isinstance(arg, ARRAYS)}
-    others = tuple(None if i in arrays else arg for i, arg in enumerate(args))
-    try:
-        compiled = autodiff(fun, others)
-    except TypeError:  # unhashable
-        compiled = _autodiff(fun, others)
-    try:
-        compiled.trace(x0, arrays)
-    except Exception:  # code that is not JAX fails in many ways; a real fault shows again below
-        return partial(_central_differences, lambda x: fun(x, *args)), 2 * x0.size + 1
-    return lambda x: compiled(x, arrays), 1
-
-
-def _autodiff(fun: Callable[..., Any], others: tuple[Any, ...]) -> Any:
-    def value(x: Array, arrays: dict[int, Array]) -> Array:
-        return jnp.reshape(fun(x, *(arrays.get(i, arg) for i, arg in enumerate(others))), ())
-
-    return jax.jit(jax.value_and_grad(value))
-
-
-def _central_differences(fun: Callable[[np.ndarray], Any], x: np.ndarray) -> tuple[Any, np.ndarray]:
-    def partial_derivative(i: int) -> float:
-        ahead, behind = x.copy(), x.copy()
-        ahead[i] += _EPS ** (1 / 3) * max(1, abs(x[i]))
-        behind[i] -= ahead[i] - x[i]
-        width = ahead[i] - behind[i]
-        return np.asarray(fun(ahead) - fun(behind)).item() / width
-
-    return fun(x.copy()), np.array([partial_derivative(i) for i in range(x.size)])
+                return _outcome(loop, state, inputs), True
+    return _outcome(loop, state, inputs), False
 
 
 def _call_back(callback: Any, x: np.ndarray, f: float) -> None:
@@ -197,11 +210,11 @@ def _call_back(callback: Any, x: np.ndarray, f: float) -> None:
         callback(x)
 
 
-def _as_scipy_result(loop: Loop, outcome: Outcome, stopped: bool, calls: int) -> Any:
+def _as_scipy_result(loop: Loop, outcome: Outcome, stopped: bool, evaluate: Evaluator) -> Any:
     from scipy.optimize import OptimizeResult
     from scipy.sparse.linalg import LinearOperator
 
-    status, H = Status(int(outcome.status)), inverse_hessian(loop.method, outcome)
+    status, H = Status(int(outcome.status)), hessian.estimated(loop.method, outcome)
 
     def times(v: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
@@ -214,9 +227,9 @@ def _as_scipy_result(loop: Loop, outcome: Outcome, stopped: bool, calls: int) ->
         jac=np.array(outcome.point.g),
         hess_inv=LinearOperator(H.shape, times, times, dtype=float) if is_operator else np.array(H),
         success=status is Status.CONVERGED and not stopped,
-        status=_STOPPED_BY_CALLBACK if stopped else _SCIPY_STATUS.get(status, int(status)),
+        status=_STOPPED_BY_CALLBACK if stopped else _SCIPY_STATUS.get(status, _NO_PROGRESS),
         message="`callback` raised `StopIteration`." if stopped else status.message,
         nit=int(outcome.nit),
-        nfev=calls * int(outcome.nfev),
+        nfev=evaluate.calls,
         njev=int(outcome.nfev),
     )

@@ -7,10 +7,15 @@ import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
+# A product with a matrix up to this size is written as a sum, which XLA fuses with its neighbours.
+LARGEST_SUMMED = 256
 
 
 def dot(a: Array, b: Array) -> Array:
     """A vector or matrix product, at a precision that rules out TF32 on a GPU."""
+    if a.ndim + b.ndim == 3 and max(a.size, b.size) <= LARGEST_SUMMED:
+        v, M, axis = (a, b, 0) if a.ndim == 1 else (b, a, 1)
+        return lax.reduce_sum(M * lax.broadcast_in_dim(v, M.shape, (axis,)), (axis,))
     return lax.dot_general(a, b, (((a.ndim - 1,), (0,)), ((), ())), precision="highest")
 
 
@@ -23,9 +28,10 @@ def largest(v: Array) -> Array:
     return lax.reduce_max(lax.abs(v), (0,))
 
 
-def gram(rows: Array) -> Array:
-    """The sum of r r' over the rows r."""
-    return lax.dot_general(rows, rows, (((0,), (0,)), ((), ())), precision="highest")
+def outer(v: Array) -> Array:
+    """v v', which is symmetric to the last bit."""
+    shape = (v.size, v.size)
+    return lax.broadcast_in_dim(v, shape, (0,)) * lax.broadcast_in_dim(v, shape, (1,))
 
 
 def where(condition: Any, if_true: Any, if_false: Any) -> Array:

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.methods.algebra import dot, length
+from jaxqn.methods.algebra import dot, length, where
 from jaxqn.methods.dense import Correction, DenseUpdate, Secant
 from jaxqn.methods.parts import Move
 
 
-def bfgs_correction(secant: Secant, t: Array | float = 1.0, tau: Array | float = 1.0) -> Correction:
-    """H+ = (I - s y'/s.y) (H / tau) (I - y s'/s.y) + s s'/(t s.y), as two squares."""
-    s, Hy, sy = secant.s, secant.Hy * (1 / tau), secant.sy
-    k = 1 / t + secant.yHy / (tau * sy)
-    return Correction(((k / sy, s - Hy * (1 / k)), (-1 / (k * sy), Hy)), 1 / tau)
+def bfgs_correction(
+    secant: Secant, t: Array | float = 1.0, growth: Array | float = 1.0
+) -> Correction:
+    """H+ = (I - s y'/s.y) growth H (I - y s'/s.y) + s s'/(t s.y), as two squares."""
+    s, Hy, rho = secant.s, growth * secant.Hy, 1 / secant.sy
+    k = 1 / t + growth * secant.yHy * rho
+    return Correction(((k * rho, s - Hy * (1 / k)), (-rho * (1 / k), Hy)), growth)
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,10 @@ class SelfScaledYuanBFGS(DenseUpdate):
     """
 
     def correction(self, secant: Secant) -> Correction:
-        move = secant.move
-        t = jnp.where(_f_resolves(move, 50_000), 1 + 2 * _misfit(move) / secant.sy, 1)
-        b = -move.step * dot(secant.s, move.old.g) / (secant.size * secant.sy)
-        return bfgs_correction(secant, jnp.clip(t, 0.3, 3), lax.rsqrt(jnp.maximum(b, 1)))
+        move, rho = secant.move, 1 / secant.sy
+        t = where(_f_resolves(move, 50_000), 1 + 2 * _misfit(move) * rho, 1)
+        b = -move.step * dot(secant.s, move.old.g) * rho / secant.size
+        return bfgs_correction(secant, jnp.clip(t, 0.3, 3), lax.sqrt(jnp.maximum(b, 1)))
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class CautiousBFGS(BFGS):
 
 def _misfit(move: Move) -> Array:
     """C, by which f departs from a quadratic along the move."""
-    return 2 * (move.old.f - move.new.f) + dot(move.new.g + move.old.g, move.s)
+    return 2 * (move.old.f - move.new.f) + 2 * dot(move.s, move.old.g) + dot(move.s, move.y)
 
 
 def _f_resolves(move: Move, ulps: int = 100) -> Array:

@@ -47,7 +47,7 @@ class BroydenFamily(DenseUpdate):
         b, h = sBs / c, yHy / c
         phi, tau = self.parameters(b, h, s.size)
         if isinstance(phi, float) and phi == 0:
-            return bfgs_correction(secant, tau=tau)
+            return bfgs_correction(secant, growth=1 / tau)
         psi = (1 - phi) / (1 + jnp.maximum(b * h - 1, 0) * phi)
         v = s - Hy / h  # c times the v above, which could overflow
         terms = (1 / c, s), (-1 / (tau * yHy), Hy), (psi * h / (tau * c), v)

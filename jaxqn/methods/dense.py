@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.methods.algebra import dot, select
+from jaxqn.methods.algebra import LARGEST_SUMMED, dot, outer, select
 from jaxqn.methods.parts import Move
 
 
@@ -24,6 +24,9 @@ class Correction(NamedTuple):
     def to_matrix(self, H: Array) -> Array:
         H = self.scale * H
         for weight, v in self.terms:
+            if H.size <= LARGEST_SUMMED:
+                H += weight * outer(v)
+                continue
             # XLA would repeat the work on v for every entry of H, but it stops at a division
             # by a vector.
             u = v / jnp.where(v == 0, 1, lax.rsqrt(jnp.abs(weight)))

@@ -22,14 +22,15 @@ def rise(line: Line, trial: Trial, approximate: bool) -> Array:
     return jnp.where(unresolved, trapezoid, measured)
 
 
-def is_drowned(line: Line, trial: Trial, approximate: bool) -> Array:
-    """Whether f, on a tiny step, still denies the fall that the slopes show.
+def is_drowned(line: Line, trial: Trial, approximate: bool, late: Any = False) -> Array:
+    """Whether f, on a tiny step, denies the fall that the slopes show, or it is `late` anyway.
 
     Its rounding error is then larger than `line.noise` says, and more trials would not help.
     """
     measured, trapezoid = trial.f - line.f, 0.5 * trial.step * (line.slope + trial.slope)
-    tiny = measured - trapezoid <= float(jnp.finfo(line.f.dtype).eps) ** 0.5 * jnp.abs(line.f)
-    return (trial.number > 1) & (measured >= 0) & (trapezoid < 0) & tiny & approximate
+    size = jnp.abs(measured) - trial.step * line.slope
+    tiny = size <= float(jnp.finfo(line.f.dtype).eps) ** 0.5 * jnp.abs(line.f)
+    return (((trial.number > 1) & (measured >= 0) & (trapezoid < 0)) | late) & tiny & approximate
 
 
 def require_between(low: float, name: str, value: float, high: float) -> None:

@@ -47,7 +47,9 @@ class Wolfe:
 
     def start(self, line: Line, guess: Array) -> tuple[Array, Bracket]:
         zero = jnp.zeros_like(guess)
-        return guess, Bracket(End(zero, zero, line.slope), End(zero + jnp.finfo(guess.dtype).max, zero, zero))
+        return guess, Bracket(
+            End(zero, zero, line.slope), End(zero + jnp.finfo(guess.dtype).max, zero, zero)
+        )
 
     def judge(self, state: Bracket, line: Line, trial: Trial) -> Verdict:
         end = End(trial.step, rise(line, trial, self.approximate), trial.slope)
@@ -63,7 +65,8 @@ class Wolfe:
         fraction = jnp.where(bracketed, _inside(fraction, a, b, trial.number), _beyond(fraction))
         step = a.step + fraction * (b.step - a.step)
         give_up = (trial.number >= self.max_steps) | ~((low.step < step) & (step < high.step))
-        give_up |= too_long & is_drowned(line, trial, self.approximate)
+        # Interpolation needs few trials on a step so short that f is a parabola.
+        give_up |= is_drowned(line, trial, self.approximate, bracketed & (trial.number > 4))
         return Verdict(~too_long & ~too_short, give_up, step, Bracket(low, high))
 
 

@@ -81,10 +81,14 @@ def plan(task: Task, batch: Batch, schedule: Schedule, platform: str) -> Plan:
 
 
 def obstacle_in_engine(inputs: Inputs) -> str | None:
-    return obstacle(jax.make_jaxpr(jnp.sum)(inputs.x0)) and "there are too many variables for a kernel"
+    return (
+        obstacle(jax.make_jaxpr(jnp.sum)(inputs.x0)) and "there are too many variables for a kernel"
+    )
 
 
-def runner(task: Task, batch: Batch, span: Span, chosen: Plan, platform: str) -> Callable[[], Outcome]:
+def runner(
+    task: Task, batch: Batch, span: Span, chosen: Plan, platform: str
+) -> Callable[[], Outcome]:
     if chosen.schedule == "pool":
         lanes = jax.core.min_dim(chosen.lanes, span.capacity)
         stride = 1 if platform == "cpu" else ACCELERATOR_STRIDE
@@ -117,4 +121,6 @@ def run_single(task: Task, inputs: Inputs) -> Outcome:
 
 def _accelerator_bytes() -> int:
     """The default device's memory. A program for an absent device assumes a small one."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", ASSUMED_ACCELERATOR_BYTES)
+    return (jax.local_devices()[0].memory_stats() or {}).get(
+        "bytes_limit", ASSUMED_ACCELERATOR_BYTES
+    )

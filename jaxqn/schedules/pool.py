@@ -48,15 +48,17 @@ def run_pool(task: Task, batch: Batch, span: Span, lanes: Any, stride: int) -> O
         return descent, history and put_row(history, *loop.entry(descent, state, inputs))
 
     def probes(inputs: Inputs, state: State, survey: Survey, nfev: Array) -> Array:
-        return loop.may_probe(state.probed(survey, nfev), inputs)
+        return loop.may_probe(survey, nfev, state, inputs)
 
     def probe(inputs: Inputs, state: State, survey: Survey, nfev: Array) -> tuple[Survey, Array]:
         surveyor, wanted = loop.surveyor(state, inputs), probes(inputs, state, survey, nfev)
-        new = loop.at(where(wanted, surveyor.trial_x(survey), surveyor.point.x), inputs)
-        return select(wanted, (surveyor.record(survey, new), nfev + 1), (survey, nfev))
+        probed = surveyor.probe(
+            survey, lambda x: loop.at(where(wanted, x, surveyor.point.x), inputs)
+        )
+        return select(wanted, (probed, nfev + 1), (survey, nfev))
 
-    def close(inputs: Inputs, state: State) -> State:
-        return loop.close_survey(state, loop.surveyor(state, inputs))
+    def close(inputs: Inputs, state: State, survey: Survey, nfev: Array) -> State:
+        return loop.close_survey(survey, nfev, state, loop.surveyor(state, inputs))
 
     def one_round(pool: Pool) -> Pool:
         states, own, busy = pool.states, rows_of(pool.starts), pool.starts < span.length
@@ -66,19 +68,23 @@ def run_pool(task: Task, batch: Batch, span: Span, lanes: Any, stride: int) -> O
             going = jnp.sum(each(descends, own, states, states.descent) & busy, dtype=jnp.int32)
             stragglers = where(pool.waiting < span.length, going // 2, 0)
         descents, histories = _repeat(
-            lambda c: jnp.sum(each(descends, own, states, c[0]) & busy, dtype=jnp.int32) > stragglers,
+            lambda c: (
+                jnp.sum(each(descends, own, states, c[0]) & busy, dtype=jnp.int32) > stragglers
+            ),
             lambda c: each(descend, own, states, *c),
             (states.descent, pool.histories),
             stride,
         )
-        states = each(lambda i, s: loop.open_survey(s, i), own, states._replace(descent=descents))
+        states, surveys = each(
+            lambda i, s: loop.open_survey(s, i), own, states._replace(descent=descents)
+        )
         probed = _repeat(
             lambda c: jnp.any(each(probes, own, states, *c) & busy),
             lambda c: each(probe, own, states, *c),
-            (states.survey, descents.nfev),
+            (surveys, descents.nfev),
             min(stride, 2),
         )
-        pool = pool._replace(states=each(close, own, states.probed(*probed)), histories=histories)
+        pool = pool._replace(states=each(close, own, states, *probed), histories=histories)
         return refill(pool, own) if refills else pool
 
     def is_active(pool: Pool, own: list[Array]) -> Array:
@@ -106,7 +112,9 @@ def run_pool(task: Task, batch: Batch, span: Span, lanes: Any, stride: int) -> O
     pool = Pool(*each(task.begin, own), starts, jnp.asarray(lanes, jnp.int32), None)
     if not refills:
         busy = starts < span.length
-        return outcomes_of(while_loop(lambda p: jnp.any(is_active(p, own) & busy), one_round, pool), own)
+        return outcomes_of(
+            while_loop(lambda p: jnp.any(is_active(p, own) & busy), one_round, pool), own
+        )
     empty = zero_rows(task.blank_outcome(batch.blank_row()), span.capacity, batch.inputs)
     pool = pool._replace(outcomes=empty)
     return while_loop(lambda p: p.waiting < span.length + lanes, one_round, pool).outcomes  # type: ignore[return-value]

@@ -79,5 +79,7 @@ def _unpack(packed: list[Array], like: Any) -> Any:
 def _groups(leaves: list[Any]) -> list[list[int]]:
     groups: dict[Any, list[int]] = {}
     for i, leaf in enumerate(leaves):
-        groups.setdefault(leaf.dtype.name if math.prod(leaf.shape) <= LARGEST_PACKED else i, []).append(i)
+        groups.setdefault(
+            leaf.dtype.name if math.prod(leaf.shape) <= LARGEST_PACKED else i, []
+        ).append(i)
     return list(groups.values())

@@ -93,7 +93,9 @@ class SpanRunner:
 
     def _next_count(self, size: int, left: int, workers: int) -> int:
         if not self.adaptive:  # equal parts, so that no thread is left with a remnant
-            return min(left, math.ceil(size / (workers * math.ceil(size / (workers * self.capacity)))))
+            return min(
+                left, math.ceil(size / (workers * math.ceil(size / (workers * self.capacity))))
+            )
         # Spans shrink towards the end, so that the threads finish together.
         fair = max(left / (2 * workers), SHORTEST_SPAN_SECONDS / self.seconds_per_start)
         count = max(1, int(min(self.capacity, fair, LONGEST_SPAN_SECONDS / self.seconds_per_start)))
@@ -106,7 +108,9 @@ def _padded(rows: np.ndarray, count: int) -> np.ndarray:
     return padded
 
 
-def _blamed(error: Exception, solve: Callable[[int, int], Any], first: int, count: int) -> Exception:
+def _blamed(
+    error: Exception, solve: Callable[[int, int], Any], first: int, count: int
+) -> Exception:
     """The error of a span, naming the start that raised it, which bisection finds."""
     while count > 1:
         half = count // 2

@@ -37,7 +37,11 @@ def leaders_by_position(points: np.ndarray, scale: np.ndarray, tolerance: float)
 
 
 def examine(
-    prepared: Prepared, own: tuple[bool, ...], points: np.ndarray, rows: np.ndarray, scale: np.ndarray
+    prepared: Prepared,
+    own: tuple[bool, ...],
+    points: np.ndarray,
+    rows: np.ndarray,
+    scale: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Whether each of these rows is a saddle, where Newton's step leads from it, and the scales.
 
@@ -51,7 +55,9 @@ def examine(
     def make() -> Any:
         def examine_rows(operands: Operands, points: Array, rows: Array, scale: Array) -> Any:
             batch = program.batch(operands, own)
-            return lax.map(lambda row: _examine(program.task.loop, batch.row(row), points[row], scale), rows)
+            return lax.map(
+                lambda row: _examine(program.task.loop, batch.row(row), points[row], scale), rows
+            )
 
         return jax.jit(examine_rows)
 
@@ -69,7 +75,9 @@ def _examine(loop: Loop, inputs: Inputs, x: Array, scale: Array) -> tuple[Array,
 
     def around(steps: Array) -> tuple[Array, ...]:
         """The sum of f, the differences of g and of x, and the mean of g, at x + step and x - step."""
-        at = lax.map(lambda s: loop.at(box.project(inputs.box, x + s), inputs), jnp.vstack([steps, -steps]))
+        at = lax.map(
+            lambda s: loop.at(box.project(inputs.box, x + s), inputs), jnp.vstack([steps, -steps])
+        )
         (x1, x2), (f1, f2), (g1, g2) = (jnp.split(part, 2) for part in at)
         return f1 + f2, g1 - g2, x1 - x2, (g1 + g2) / 2
 
@@ -78,8 +86,12 @@ def _examine(loop: Loop, inputs: Inputs, x: Array, scale: Array) -> tuple[Array,
     sums, y, s, g = around(jnp.vstack([jnp.diag(steps), jnp.zeros_like(x)]))
     s, f, g = jnp.diagonal(s), sums[-1] / 2, jnp.where(free, g[-1], 0)
     # A variable with no curvature of its own is measured by its coupling, on the given scales.
-    coupling = jnp.max(jnp.abs(y[:-1] * scale[None] * (scale / s)[:, None]), axis=1, where=free[None], initial=0)
-    stiffness = jnp.maximum(jnp.abs(jnp.diagonal(y) * scale * (scale / s)), eps ** (1 / 3) * coupling)
+    coupling = jnp.max(
+        jnp.abs(y[:-1] * scale[None] * (scale / s)[:, None]), axis=1, where=free[None], initial=0
+    )
+    stiffness = jnp.maximum(
+        jnp.abs(jnp.diagonal(y) * scale * (scale / s)), eps ** (1 / 3) * coupling
+    )
     free &= stiffness > 0
     unit = jnp.where(free, scale * lax.rsqrt(stiffness), scale)
     A = jnp.where(free[:, None] & free[None], y[:-1] * unit[None] * (unit / s)[:, None], 0)

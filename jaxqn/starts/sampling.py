@@ -19,7 +19,10 @@ def sample_box(box: Any, count: Any, key: Any, sampling: str) -> Any:
     if sampling not in ("sobol", "uniform"):
         raise ValueError(f"sampling must be 'sobol' or 'uniform', got {sampling!r}")
     try:
-        lower, upper = jax.tree.map(lambda leaf: leaf if isinstance(leaf, Number) else as_array(leaf), tuple(map(as_start, box)))
+        lower, upper = jax.tree.map(
+            lambda leaf: leaf if isinstance(leaf, Number) else as_array(leaf),
+            tuple(map(as_start, box)),
+        )
         corners = jax.tree.map(
             lambda *pair: as_variable(jnp.stack(jnp.broadcast_arrays(*pair))), lower, upper
         )
