@@ -13,10 +13,10 @@ import numpy as np
 
 from jaxqn.bench import machine
 from jaxqn.bench.records import Record, StrPath, read_csv, writing
-from jaxqn.methods.named import Method, get
 from jaxqn.calls.options import parse, require_count
-from jaxqn.problems import Problem, suite
 from jaxqn.calls.progress import progress_bar
+from jaxqn.methods.named import Method, get
+from jaxqn.problems import Problem, suite
 from jaxqn.solve import minimize
 from jaxqn.status import Status
 

@@ -98,12 +98,13 @@ class Descender:
         # Once f stops resolving, only the slope shows progress. On a hard problem its
         # records lie far apart, so patience grows with the solve.
         fell = old.f - new.f > self._line(descent).noise
+        patience = where(frame.noise > self.precision.rounding(frame.f), 32, jnp.int32(256))
         idle = where(fell | (slope > descent.least_slope), 0, descent.idle + 1)
         endings = [
             (first & failed, INVALID),
             (self._is_met(old, new, g, ~(first | failed)), MET),
             (first, BEGUN),
-            (failed | (4 * idle > 32 + nit), STUCK),
+            (failed | (4 * idle > patience + nit), STUCK),
             (~((slope < 0) & lax.is_finite(slope)), UPHILL),
             (nit >= frame.due, OVERDUE),
         ]
@@ -127,6 +128,8 @@ class Descender:
             least_slope=lax.max(slope, descent.least_slope),
             idle=idle,
         )
+        if self.scaled and inputs.hess_inv0 is None:
+            guess = lax.min(guess, self._trusted_step(new.x, move.s, d))
         return self.aim(descent, d, slope, guess)
 
     def aim(self, descent: Descent, d: Array, slope: Array, guess: Array) -> Descent:
@@ -139,6 +142,11 @@ class Descender:
     def times_unit(self, v: Array) -> Array:
         """A gradient in the method's variables, or the method's step in the user's."""
         return v * self.frame.unit if self.scaled else v
+
+    def _trusted_step(self, x: Array, s: Array, d: Array) -> Array:
+        """A first trial far beyond both x's own size and the last step may land on a plateau."""
+        x, d = x / self.frame.unit, d / self.frame.unit
+        return lax.sqrt(jnp.sum(0.25 * x * x + 4 * s * s) / dot(d, d))
 
     def _move(self, descent: Descent) -> Move:
         old, new, d, bounds = descent.point, descent.search.best, descent.d, self.inputs.box

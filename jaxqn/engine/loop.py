@@ -16,6 +16,7 @@ from jaxqn.engine import box, scale, survey, verdict
 from jaxqn.engine.control import either, first_match, once_if, put_row, while_loop
 from jaxqn.engine.descent import Descender
 from jaxqn.engine.precision import Precision
+from jaxqn.engine.restart import first_units, restart
 from jaxqn.engine.state import (
     BEGUN,
     INVALID,
@@ -36,8 +37,8 @@ from jaxqn.engine.state import (
     Survey,
 )
 from jaxqn.engine.survey import Surveyor
-from jaxqn.methods.algebra import dot, largest, outer, select, where
-from jaxqn.methods.named import Method, is_dense, takes_any_units, update_of, uses_hessian
+from jaxqn.methods.algebra import select, where
+from jaxqn.methods.named import Method, takes_any_units, update_of
 from jaxqn.methods.parts import Line, Point
 from jaxqn.status import Status
 
@@ -182,16 +183,8 @@ class Loop:
         """If the descent has ended: end the solve, or plan the probes that it calls for."""
         descent, frame = state.descent, state.frame
         (x, f, _), phase = descent.point, descent.phase
-        g, first = box.gradient(inputs.box, descent.point), phase == BEGUN
+        unit, needs_units = first_units(self.method, descent.point, inputs)
         for_units, for_verdict = survey.extent(x.size)
-        needs_units = jnp.bool_(takes_any_units(self.method) and inputs.hess_inv0 is None)
-        if x.size > scale.MOST_PROBED or inputs.gtol is not None:
-            needs_units &= ~scale.seem_alike(x, g)
-        fall = scale.energy(x, f, g)
-        guess = scale.sizes(x, g, fall) * where(fall > 0, lax.rsqrt(fall), 1)
-        unit = self._given_unit(inputs, x)
-        if unit is None:
-            unit = where(needs_units, guess, scale.common_unit(x, f, g))
         frame = frame._replace(
             start=select(descent.nfev == 1, descent.point._replace(x=frame.start.x), frame.start),
             unit=where(descent.nfev == 1, unit, frame.unit),
@@ -205,7 +198,7 @@ class Loop:
             judged |= phase == STUCK
         end = first_match(
             (judged, for_verdict),
-            ((phase == OVERDUE) | (first & needs_units), for_units),
+            ((phase == OVERDUE) | ((phase == BEGUN) & needs_units), for_units),
             otherwise=np.int32(0),
         )
         index = where(judged | (phase == STUCK), -survey.NOISE_PROBES, jnp.int32(0))
@@ -238,7 +231,7 @@ class Loop:
             measure = where(judged, -found.slope, frame.least)
         else:
             measure = self.precision.gradient_norm(surveyor.g)
-        fruitful = (frame.f - f > surveyor.noise(probes)) | (measure < 0.5 * frame.least)
+        fruitful = (frame.f - f > surveyor.noise(probes)) | (measure < 0.25 * frame.least)
         fruitless = where(fruitful | (phase == OVERDUE), 0, frame.fruitless + 1)
         last_chance = (phase != SETTLED) & (not self.method.restart)
         status = verdict.decide(surveyor, probes, found, fruitless, last_chance)
@@ -246,98 +239,20 @@ class Loop:
         frame = frame._replace(
             f=where(surveyor.first, frame.f, f),
             noise=probes.noise,
-            due=self.next_due(descent, inputs),
+            due=where(surveyor.first | (descent.nit >= frame.due), self.next_due(descent, inputs), frame.due),
             least=where(fruitful & ~surveyor.first, measure, lax.min(measure, frame.least)),
             fruitless=fruitless,
         )
-        state = state._replace(frame=frame, status=where(judged, status, RUNNING))
-        return self._restarted(state, probes, surveyor, found)
+        descender = self.descender(state._replace(frame=frame), inputs)
+        descent, frame = restart(descender, descent, surveyor, probes, found)
+        return state._replace(descent=descent, frame=frame, status=where(judged, status, RUNNING))
 
     def next_due(self, descent: Descent, inputs: Inputs) -> Array:
-        """The waits grow, so that these surveys stay a small share of a long solve."""
-        if not takes_any_units(self.method) or inputs.hess_inv0 is not None:
+        """When to sample the units again. The waits grow, so that this stays a small share."""
+        chooses = takes_any_units(self.method) and inputs.hess_inv0 is None
+        if not chooses or descent.d.size <= scale.MOST_PROBED:
             return jnp.asarray(NO_LIMIT)
-        n = descent.d.size
-        return descent.nit + jnp.maximum(
-            2 * descent.nit, 64 if n > scale.MOST_PROBED else 40 + 10 * n
-        )
-
-    def _restarted(
-        self, state: State, probes: Survey, surveyor: Surveyor, found: verdict.Finding
-    ) -> State:
-        """The next descent: its units, its first H and its first direction."""
-        descent, frame, inputs = state.descent, state.frame, surveyor.inputs
-        x, g, first = descent.point.x, surveyor.g, surveyor.first
-        measured, update = probes.end > 0, update_of(self.method)
-        unit = where(first, scale.within_reach(found.unit, x, g), found.unit)
-        unit = where(measured, unit, frame.unit)
-        same_units = ~measured
-        if probes.sample is not None:  # sampled units are rough: change only for a clear gain
-            same_units |= ~first & scale.are_alike(unit, frame.unit)
-            unit = where(same_units, frame.unit, unit)
-        state = state._replace(frame=frame._replace(unit=unit))
-        descender = self.descender(state, inputs)
-
-        H0, automatic, guess = self._first_hessian(state, descender, g)
-        Hg = dot(H0, descender.times_unit(g)) if H0.ndim else H0 * descender.times_unit(g)
-        hessian = update.init(x, H0)
-        if descender.scaled and probes.H is not None and is_dense(self.method):
-            whole, H = measured & ~first, probes.H * outer(frame.unit / unit)
-            hessian = select(whole, update.init(x, H), hessian)
-            Hg = where(whole, -found.d / unit, Hg)
-            automatic &= ~measured
-        if descender.scaled:  # H is worth keeping if all that was wrong is the noise
-            keep = same_units & (frame.fruitless == 0) & ~first & (descent.phase != UPHILL)
-            hessian, Hg = select(keep, (descent.hessian, descent.Hg), (hessian, Hg))
-            automatic &= ~keep
-
-        d = -descender.times_unit(Hg if uses_hessian(self.method) else descender.times_unit(g))
-        d = box.feasible(inputs.box, descent.point, d)
-        way = d, dot(g, d), guess
-        if descender.scaled or inputs.gtol is None:  # else the paper's own restart stands
-            informed = measured & ~first & (descent.phase != OVERDUE)
-            way = select(informed, (*verdict.way_on(surveyor, probes, found), 1 + 0 * guess), way)
-        sound = descent.sound and select(
-            first, (hessian, descender.times_unit(jnp.ones_like(x))), descent.sound
-        )
-        huge = jnp.full_like(guess, jnp.finfo(x.dtype).max)
-        descent = descent._replace(
-            hessian=hessian,
-            Hg=Hg,
-            rescale=automatic,
-            phase=where(way[1] < 0, SEARCHING, STUCK if inputs.gtol is not None else SETTLED),
-            least_slope=-huge,
-            idle=jnp.int32(0),
-            sound=sound,
-        )
-        return state._replace(descent=descender.aim(descent, *way))
-
-    def _first_hessian(
-        self, state: State, descender: Descender, g: Array
-    ) -> tuple[Array, Array, Array]:
-        """H0 in the method's variables, whether it is a mere guess, and the first step."""
-        H0, first = descender.inputs.hess_inv0, state.descent.phase == BEGUN
-        one = jnp.ones((), g.dtype)
-        automatic = jnp.bool_(H0 is None and self.method.hess_inv0 == "auto")
-        H0 = one if H0 is None or H0.ndim == 1 else H0
-        if descender.scaled:
-            own = jnp.eye(g.size, dtype=g.dtype) if H0.ndim else one
-            return where(first, H0, own), automatic | ~first, one
-        # The automatic first step moves no coordinate further than `reach`, however f is scaled.
-        reach = jnp.maximum(1, 0.1 * largest(state.descent.point.x)) / largest(g)
-        reach = where(scale.is_positive(reach), reach, 1)
-        if H0.ndim:
-            return H0, automatic, one
-        automatic |= state.frame.fruitless > 0  # the given H0 has had its retry
-        if uses_hessian(self.method):
-            return where(automatic, reach, H0), automatic, one
-        return H0, automatic, where(automatic, reach, H0)
-
-    def _given_unit(self, inputs: Inputs, x: Array) -> Array | None:
-        H0 = inputs.hess_inv0
-        if H0 is None:
-            return None
-        return lax.sqrt(H0) if H0.ndim == 1 else jnp.ones_like(x)
+        return descent.nit + jnp.maximum(2 * descent.nit, 64)
 
     # Limits and results
 

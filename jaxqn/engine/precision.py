@@ -43,9 +43,10 @@ class Precision:
         """
         x, f, g = point
         gain = jnp.sum(where(lax.abs(d) <= self.resolution(x, origin, slack), 0, lax.abs(g * d)))
-        extent = (1e-8 if self.is_double else 2e-5) * _extent(x, origin) / unit
-        ulp = self.eps * lax.abs(f)
-        return gain <= slack * lax.clamp(self.eps * ulp, dot(extent, extent), ulp)
+        short = 1e-8 if self.is_double else 2e-5
+        extent = short * _extent(x, origin) / unit
+        energy, ulp = dot(extent, extent), self.eps * lax.abs(f)
+        return gain <= slack * lax.max(lax.clamp(self.eps * ulp, energy, ulp), (VANISHED / short) ** 2 * energy)
 
     def gradient_norm(self, g: Array) -> Array:
         if self.norm == np.inf:

@@ -39,8 +39,13 @@ def common_unit(x: Array, f: Array, g: Array) -> Array:
     return jnp.full_like(x, where(is_positive(unit), unit, 1))
 
 
+def guessed_unit(x: Array, f: Array, g: Array) -> Array:
+    fall = energy(x, f, g)
+    return sizes(x, g, fall) * where(fall > 0, lax.rsqrt(fall), 1)
+
+
 def seem_alike(x: Array, g: Array) -> Array:
-    """Whether the user's own units will do, which spares a large problem its first survey.
+    """Whether the user's own units will do, which spares a solve its first survey.
 
     An entry of x or of g is often tiny or huge by chance. A unit shows in both.
     """
@@ -48,16 +53,17 @@ def seem_alike(x: Array, g: Array) -> Array:
     # Zeros, or one value for all, say nothing about units.
     by_x = where((x == 0) | (largest(by_x) < 1e-3), 0.6 * by_g, by_x)
     by_g = where(g == 0, by_x, by_g)
-    agreed = lax.clamp(jnp.minimum(by_g, 0), by_x, jnp.maximum(by_g, 0))
-    return _is_small(agreed, 0.9, 7) & (x.size > MOST_PROBED or _is_small(by_g, 2, 7))
+    return _is_small(_agreed(by_x, by_g), 0.9, 7) & (x.size > MOST_PROBED or _is_small(by_g, 2, 7))
 
 
-def are_alike(unit: Array, other: Array) -> Array:
-    """Whether two sets of units agree, up to a common factor and the error of sampling."""
-    are_users = jnp.all(other == other[0])  # which are worth keeping, as they are exact
-    return _is_small(
-        _centred_log(unit / other), where(are_users, 0.6, jnp.full_like(other[0], 0.1)), 4
-    )
+def is_better(unit: Array, old: Array, x: Array, slow: Array) -> Array:
+    """Whether sampled units, which are rough, are worth more than the old ones and their H.
+
+    The user's own are exact. While the descent is quick, x must testify against them too.
+    """
+    change, are_users = _centred_log(unit / old), jnp.all(old == old[0])
+    change = where(are_users & ~slow, _agreed(change, _centred_log(x)), change)
+    return ~_is_small(change, where(are_users, 0.6, jnp.full_like(old[0], 0.1)), 4)
 
 
 def is_positive(v: Array) -> Array:
@@ -65,13 +71,14 @@ def is_positive(v: Array) -> Array:
 
 
 def within_reach(unit: Array, x: Array, g: Array) -> Array:
-    """First units in which no variable travels far beyond its own size while f falls.
+    """Units in which no variable travels far beyond its own size while f falls.
 
-    At a far start one stiff term may dwarf the rest, which would be flung away unnoticed.
+    Far from a minimum one stiff term may dwarf the rest, which would be flung away unnoticed.
     """
-    # A size may be small by chance, so none counts as far less than the typical one.
-    size = lax.abs(x) / unit
-    share = size * lax.exp(jnp.maximum(-_centred_log(size) - 1.5, 0)) / length(unit * g)
+    # A size may be small by chance, so none counts as far less than the typical one. And many
+    # variables cannot afford the spread of their sizes, so most of them count as equal.
+    size, least = lax.abs(x) / unit, -1.5 if x.size <= MOST_PROBED else 1
+    share = size * lax.exp(jnp.maximum(least - _centred_log(size), 0)) / length(unit * g)
     return where((share > 0) & (share < 1), share * unit, unit)
 
 
@@ -139,6 +146,11 @@ def _centred_log(v: Array) -> Array:
     known = is_positive(lax.abs(v))
     logs = lax.log(where(known, lax.abs(v), 1))
     return where(known, logs - jnp.sum(logs) / jnp.sum(known.astype(v.dtype)), 0)
+
+
+def _agreed(a: Array, b: Array) -> Array:
+    """The smaller of two numbers of the same sign, and otherwise zero."""
+    return lax.clamp(jnp.minimum(b, 0), a, jnp.maximum(b, 0))
 
 
 def _is_small(logs: Array, typical: Array | float, most: float) -> Array:

@@ -23,7 +23,7 @@ from jax import Array, lax
 
 from jaxqn.engine import box, scale
 from jaxqn.engine.control import first_match, put_row, take_row
-from jaxqn.engine.precision import Precision
+from jaxqn.engine.precision import VANISHED, Precision
 from jaxqn.engine.state import Frame, Inputs, Survey
 from jaxqn.methods.algebra import dot, largest, length, outer, select, where
 from jaxqn.methods.parts import Point
@@ -93,7 +93,12 @@ class Surveyor:
     @cached_property
     def shortest(self) -> Array:
         """A probe spans the accuracy that the verdict claims, or it could miss what lies there."""
-        return self.precision.resolution(self.point.x, self.frame.start.x, 32)
+        x, origin, unit = self.point.x, self.frame.start.x, self.frame.unit
+        # A variable that began at zero borrows its size from the others.
+        sizes = lax.abs(origin) / unit
+        least = jnp.min(where(sizes > 0, sizes, jnp.inf))
+        borrowed = unit * where(lax.is_finite(least), least, largest(x / unit))
+        return lax.max(self.precision.resolution(x, origin, 32), where(origin == 0, 32 * VANISHED * borrowed, 0))
 
     def trial_x(self, survey: Survey) -> Array:
         return box.project(self.inputs.box, self.point.x + self._step(survey)[0])

@@ -60,7 +60,7 @@ def decide(
     settled = precision.is_settled(Point(x, f, surveyor.g), frame.start.x, found.unit, found.d, 4)
     # The gradient often resolves more than f does, so this waits for a descent that has
     # known the noise and still gained nothing.
-    drowned = (-found.slope <= 2 * noise) & ((frame.f - f <= 2 * noise) | last_chance)
+    drowned = (-found.slope <= 2 * noise) & ((fruitless > 0) | last_chance)
     # A loss that has come down to zero may well be flat there, as a hinge is.
     vanished = (lax.abs(f) <= surveyor.noise(survey)) & (f < frame.start.f)
     doubt = where(vanished & (survey.doubt == int(Status.PLATEAU)), SOUND, survey.doubt)

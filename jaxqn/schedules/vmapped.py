@@ -7,9 +7,9 @@ import jax
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec, reshard
 
+from jaxqn.engine.state import Inputs, Outcome
 from jaxqn.schedules.batch import Batch, Task
 from jaxqn.schedules.choice import Schedule, run_anywhere, run_single
-from jaxqn.engine.state import Inputs, Outcome
 
 
 def solver(
