@@ -24,7 +24,7 @@ from jaxqn.engine.state import (
     Inputs,
     Search,
 )
-from jaxqn.methods.algebra import dot, select, where
+from jaxqn.methods.algebra import dot, largest, select, where
 from jaxqn.methods.named import Method, update_of, uses_hessian
 from jaxqn.methods.parts import Line, Move, Point, Trial
 
@@ -128,9 +128,7 @@ class Descender:
             least_slope=lax.max(slope, descent.least_slope),
             idle=idle,
         )
-        if self.scaled and inputs.hess_inv0 is None:
-            guess = lax.min(guess, self._trusted_step(new.x, move.s, d))
-        return self.aim(descent, d, slope, guess)
+        return self.aim(descent, d, slope, self.trusted(guess, new.x, move.s, d))
 
     def aim(self, descent: Descent, d: Array, slope: Array, guess: Array) -> Descent:
         """Begin a line search along d."""
@@ -143,10 +141,13 @@ class Descender:
         """A gradient in the method's variables, or the method's step in the user's."""
         return v * self.frame.unit if self.scaled else v
 
-    def _trusted_step(self, x: Array, s: Array, d: Array) -> Array:
-        """A first trial far beyond both x's own size and the last step may land on a plateau."""
-        x, d = x / self.frame.unit, d / self.frame.unit
-        return lax.sqrt(jnp.sum(0.25 * x * x + 4 * s * s) / dot(d, d))
+    def trusted(self, guess: Array, x: Array, s: Array, d: Array) -> Array:
+        """A first trial far beyond both x's own size and the last step s may land on a plateau."""
+        if not self.scaled or self.inputs.hess_inv0 is not None:
+            return guess
+        unit = self.frame.unit
+        most = largest(0.5 * lax.abs(x / unit) + 2 * lax.abs(s)) / largest(d / unit)
+        return where((most > 0) & (most < guess), most, guess)
 
     def _move(self, descent: Descent) -> Move:
         old, new, d, bounds = descent.point, descent.search.best, descent.d, self.inputs.box

@@ -38,7 +38,7 @@ from jaxqn.engine.state import (
 )
 from jaxqn.engine.survey import Surveyor
 from jaxqn.methods.algebra import select, where
-from jaxqn.methods.named import Method, takes_any_units, update_of
+from jaxqn.methods.named import Method, is_dense, takes_any_units, update_of
 from jaxqn.methods.parts import Line, Point
 from jaxqn.status import Status
 
@@ -250,7 +250,8 @@ class Loop:
     def next_due(self, descent: Descent, inputs: Inputs) -> Array:
         """When to sample the units again. The waits grow, so that this stays a small share."""
         chooses = takes_any_units(self.method) and inputs.hess_inv0 is None
-        if not chooses or descent.d.size <= scale.MOST_PROBED:
+        # A dense H learns what its units lack.
+        if not chooses or is_dense(self.method) or descent.d.size <= scale.MOST_PROBED:
             return jnp.asarray(NO_LIMIT)
         return descent.nit + jnp.maximum(2 * descent.nit, 64)
 

@@ -37,7 +37,8 @@ def restart(
     old, measured = descender.frame.unit, probes.end > 0
     adopts = measured
     if probes.sample is not None:
-        adopts &= first | scale.is_better(found.unit, old, x, descent.nit >= surveyor.frame.due)
+        slow = (descent.nit >= surveyor.frame.due) | (descender.frame.fruitless > 0)
+        adopts &= first | scale.is_better(found.unit, old, x, slow)
     frame = descender.frame._replace(unit=where(adopts, scale.within_reach(found.unit, x, g), old))
     descender = replace(descender, frame=frame)
     scaled_g = descender.times_unit(g)
@@ -57,7 +58,8 @@ def restart(
     way = d, dot(g, d), guess
     if descender.scaled or inputs.gtol is None:  # else the paper's own restart stands
         informed = measured & ~first & (descent.phase != OVERDUE)
-        way = select(informed, (*verdict.way_on(surveyor, probes, found), jnp.ones_like(guess)), way)
+        d, slope = verdict.way_on(surveyor, probes, found)
+        way = select(informed, (d, slope, descender.trusted(jnp.ones_like(guess), x, 0 * x, d)), way)
     unit = descender.times_unit(jnp.ones_like(x))
     descent = descent._replace(
         hessian=hessian,

@@ -19,6 +19,8 @@ COARSE_SAMPLES = 5
 # Then each probe moves every seventh. A prime keeps clear of the strides of grids and blocks.
 GROUPS = 7
 SAMPLES = COARSE_SAMPLES + GROUPS
+# The typical and the largest spread that chance gives to the logarithms of like variables.
+_BY_CHANCE = 1.2, 7
 
 
 def energy(x: Array, f: Array, g: Array) -> Array:
@@ -51,9 +53,9 @@ def seem_alike(x: Array, g: Array) -> Array:
     """
     by_x, by_g = _centred_log(x), -_centred_log(g)
     # Zeros, or one value for all, say nothing about units.
-    by_x = where((x == 0) | (largest(by_x) < 1e-3), 0.6 * by_g, by_x)
+    by_x = where((x == 0) | (largest(by_x) < 1e-3), 0.8 * by_g, by_x)
     by_g = where(g == 0, by_x, by_g)
-    return _is_small(_agreed(by_x, by_g), 0.9, 7) & (x.size > MOST_PROBED or _is_small(by_g, 2, 7))
+    return _is_small(_agreed(by_x, by_g), *_BY_CHANCE) & (x.size > MOST_PROBED or _is_small(by_g, 2, 7))
 
 
 def is_better(unit: Array, old: Array, x: Array, slow: Array) -> Array:
@@ -62,8 +64,8 @@ def is_better(unit: Array, old: Array, x: Array, slow: Array) -> Array:
     The user's own are exact. While the descent is quick, x must testify against them too.
     """
     change, are_users = _centred_log(unit / old), jnp.all(old == old[0])
-    change = where(are_users & ~slow, _agreed(change, _centred_log(x)), change)
-    return ~_is_small(change, where(are_users, 0.6, jnp.full_like(old[0], 0.1)), 4)
+    by_chance = are_users & ~slow & _is_small(_agreed(change, _centred_log(x)), *_BY_CHANCE)
+    return ~by_chance & ~_is_small(change, where(are_users, 0.6, jnp.full_like(old[0], 0.1)), 4)
 
 
 def is_positive(v: Array) -> Array:
@@ -92,7 +94,7 @@ class Sample(NamedTuple):
     unit: Array
     own: Array
     others: Array
-    """How a variable's gradient answered its own group, and the sum of squares for the rest."""
+    """How a variable's gradient answered its own group, and its least answer to any other."""
     heard: Array
     """Whether it has answered any probe."""
     silent: Array
@@ -101,7 +103,7 @@ class Sample(NamedTuple):
 
 def blank_sample(unit: Array) -> Sample:
     zeros, no = jnp.zeros_like(unit), jnp.zeros_like(unit, bool)
-    return Sample(unit, zeros, zeros, no, no)
+    return Sample(unit, zeros, zeros + jnp.finfo(unit.dtype).max, no, no)
 
 
 def takes_part(like: Array, index: Array) -> Array:
@@ -119,7 +121,7 @@ def refined(sample: Sample, index: Array, steps: Array, y: Array, g: Array) -> S
     return Sample(
         unit=where(coarse, coarser, unit),
         own=where(moved & heard & ~coarse, ratio, sample.own),
-        others=sample.others + where(heard & ~moved, ratio * ratio, 0),
+        others=where(~moved & (ratio < sample.others), ratio, sample.others),
         heard=sample.heard | heard,
         silent=sample.silent | (silent & ~coarse),
     )
@@ -128,7 +130,7 @@ def refined(sample: Sample, index: Array, steps: Array, y: Array, g: Array) -> S
 def sampled_unit(sample: Sample, g: Array, fall: Array) -> Array:
     """In a dense Hessian the rest of a variable's group may cancel its own curvature. The
     other groups show how large that share is. And no step may gain more than f can fall."""
-    curvature = lax.max(sample.own, lax.sqrt(sample.others * (0.5 / GROUPS)))
+    curvature = lax.max(sample.own, 3 * sample.others)
     curvature = lax.max(curvature, where(fall > 0, (g * sample.unit) ** 2 / (2 * fall), 0))
     return where(is_positive(curvature), sample.unit * lax.rsqrt(curvature), sample.unit)
 
