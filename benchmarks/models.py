@@ -24,6 +24,8 @@ class Family:
     """A standard deviation, "poisson" for counts, or "binomial" for shares of 200 trials."""
     sizes: tuple[float, ...] | None = None
     """What the spreads are shares of, where that is not `typical`: a peak moves by its width."""
+    even: tuple[int, ...] = ()
+    """The parameters whose sign the curve ignores."""
 
     def loss(self, p: Array, y: Array) -> Array:
         """As a user would write it: no weights, no scaling, and no constant taken out."""
@@ -38,6 +40,12 @@ class Family:
         if self.noise == "poisson":
             return model
         return model * (1 - model) / 200 if self.noise == "binomial" else 0 * model + self.noise**2  # type: ignore[operator]
+
+    def is_right(self, found: Any, fit: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """For each row, whether all parameters are within 0.1 standard errors of `fit`."""
+        found = np.array(found, float)
+        found[:, self.even] = np.abs(found[:, self.even])
+        return (np.abs(found - fit[: len(found)]) <= 0.1 * errors[: len(found)]).all(axis=1)
 
     def draw(self, count: int, dtype: Any, seed: int = 0) -> tuple[np.ndarray, ...]:
         """The starts, the data and the true parameters."""
@@ -96,6 +104,7 @@ FAMILIES = {
         np.linspace(6.54e-7, 6.586e-7, 60),
         6e-16,
         (3e-14, 8e-10, 4e-10, 5e-15),
+        even=(2,),
     ),
     "resonance (Hz)": Family(
         lambda p, t: p[3] - p[0] / (1 + ((t - p[1]) / p[2]) ** 2),
@@ -103,6 +112,7 @@ FAMILIES = {
         np.linspace(2.85e9, 2.89e9, 64),
         1e-3,
         (0.03, 8e6, 4e6, 1.0),
+        even=(2,),
     ),
     "fluorescence counts (s)": Family(
         lambda p, t: p[0] * jnp.exp(-t / p[1]) + p[2],
@@ -153,5 +163,6 @@ HELD_OUT = {
         np.linspace(1.05e6, 1.45e6, 80),
         "poisson",
         (900, 5e4, 2.5e4, 700, 5e4, 60),
+        even=(2,),
     ),
 }

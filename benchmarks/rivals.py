@@ -1,8 +1,8 @@
-"""The peers, each as a function from one start to (x, iterations, evaluations)."""
+"""The peers, each as a function from one start to its answer."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,14 @@ from jax import Array
 Objective = Callable[..., Array]
 
 
+class Answer(NamedTuple):
+    x: Any
+    nit: Any
+    nfev: Any
+    success: Any
+    """What the solver says of itself."""
+
+
 def _optimistix(solver: Any, fun: Objective, x0: Array, args: Any, tol: Any, maxiter: int) -> Any:
     # Its steps are evaluations, line search included, so it gets several for each iteration.
     solution: Any = optimistix.minimise(
@@ -26,7 +34,8 @@ def _optimistix(solver: Any, fun: Objective, x0: Array, args: Any, tol: Any, max
         max_steps=4 * maxiter,
         throw=False,
     )
-    return solution.value, solution.state.num_accepted_steps, solution.stats["num_steps"]
+    counts = solution.state.num_accepted_steps, solution.stats["num_steps"]
+    return Answer(solution.value, *counts, solution.result == optimistix.RESULTS.successful)
 
 
 def _optax(fun: Objective, x0: Array, args: Any, tol: Any, maxiter: int) -> Any:
@@ -46,13 +55,13 @@ def _optax(fun: Objective, x0: Array, args: Any, tol: Any, maxiter: int) -> Any:
         return (nit == 0) | ((nit < maxiter) & (norm > tol))
 
     x, state, nfev = jax.lax.while_loop(running, step, (x0, solver.init(x0), 1))
-    return x, get(state, "count"), nfev
+    return Answer(x, get(state, "count"), nfev, jnp.linalg.norm(get(state, "grad")) <= tol)
 
 
 def _jax_scipy(fun: Objective, x0: Array, args: Any, tol: Any, maxiter: int) -> Any:
     options = {"gtol": tol, "norm": 2, "maxiter": maxiter}
     result = jax.scipy.optimize.minimize(fun, x0, tuple(args), method="BFGS", options=options)
-    return result.x, result.nit, result.nfev
+    return Answer(result.x, result.nit, result.nfev, result.success)
 
 
 JAX_PEERS: dict[str, Callable[..., Any]] = {
@@ -64,25 +73,41 @@ JAX_PEERS: dict[str, Callable[..., Any]] = {
 SCIPY_PEERS = ("SciPy BFGS", "SciPy L-BFGS-B")
 
 
-def solve_with_scipy(
-    name: str, value_and_grad: Callable[..., Any], x0: Any, args: Any, tol: float, maxiter: int
-) -> Any:
-    """SciPy gets the same compiled value and gradient as the others."""
+def on_host(value_and_grad: Callable[..., Any], dtype: Any, args: Any) -> Callable[..., Any]:
+    """Solvers outside JAX get the same compiled value and gradient as the others."""
 
     def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = value_and_grad(x, *args)
-        return float(value), np.array(gradient)
+        value, gradient = value_and_grad(np.asarray(x, dtype), *args)
+        return float(value), np.array(gradient, float)
 
+    return evaluate
+
+
+def solve_with_scipy(
+    name: str,
+    value_and_grad: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    tol: float | None,
+    maxiter: int,
+    bounds: Any = None,
+) -> Answer:
+    """Without `tol`, at SciPy's default options."""
     method = name.removeprefix("SciPy ")
     options = {"norm": 2} if method == "BFGS" else {"ftol": 0, "maxfun": 100 * maxiter}
     result = scipy.optimize.minimize(
-        evaluate,
-        np.asarray(x0),
+        on_host(value_and_grad, x0.dtype, args),
+        np.asarray(x0, float),
         jac=True,
         method=method,
-        options={"gtol": tol, "maxiter": maxiter, **options},
+        bounds=bounds and scipy.optimize.Bounds(*bounds),
+        options=None if tol is None else {"gtol": tol, "maxiter": maxiter, **options},
     )
-    return result.x, result.nit, result.nfev
+    return Answer(result.x, result.nit, result.nfev, result.success)
+
+
+def stacked(answers: list[Answer]) -> Answer:
+    return Answer(*map(np.array, zip(*answers, strict=True)))
 
 
 def tolerances(name: str, gtol: float) -> list[float]:

@@ -8,11 +8,13 @@ from jax import Array, lax
 from jaxqn.engine import box
 from jaxqn.engine.control import either, first_match, once_if
 from jaxqn.engine.precision import Precision
+from jaxqn.engine.scale import MOST_PROBED
 from jaxqn.engine.state import (
     ACCEPTED,
     BEGUN,
     INVALID,
     MET,
+    OUTGROWN,
     OVERDUE,
     REJECTED,
     SEARCHING,
@@ -27,6 +29,8 @@ from jaxqn.engine.state import (
 from jaxqn.methods.algebra import dot, largest, select, where
 from jaxqn.methods.named import Method, update_of, uses_hessian
 from jaxqn.methods.parts import Line, Move, Point, Trial
+
+MOST_GROWTH = 100
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,9 @@ class Descender:
             (~((slope < 0) & lax.is_finite(slope)), UPHILL),
             (nit >= frame.due, OVERDUE),
         ]
+        trusted = self.trusted(guess, new.x, move.s, d)
+        if self.scaled and g.size > MOST_PROBED:
+            endings.append((-slope > MOST_GROWTH * dot(move.new.g, move.new.g), OUTGROWN))
         if inputs.gtol is None:
             settled = self.precision.is_settled(
                 new._replace(g=g), frame.start.x, frame.unit, guess * d, 1
@@ -128,7 +135,7 @@ class Descender:
             least_slope=lax.max(slope, descent.least_slope),
             idle=idle,
         )
-        return self.aim(descent, d, slope, self.trusted(guess, new.x, move.s, d))
+        return self.aim(descent, d, slope, trusted)
 
     def aim(self, descent: Descent, d: Array, slope: Array, guess: Array) -> Descent:
         """Begin a line search along d."""

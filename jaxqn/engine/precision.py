@@ -43,7 +43,7 @@ class Precision:
         """
         x, f, g = point
         gain = jnp.sum(where(lax.abs(d) <= self.resolution(x, origin, slack), 0, lax.abs(g * d)))
-        short = 1e-8 if self.is_double else 2e-5
+        short = 1e-8 if self.is_double else 4e-6
         extent = short * _extent(x, origin) / unit
         energy, ulp = dot(extent, extent), self.eps * lax.abs(f)
         return gain <= slack * lax.max(lax.clamp(self.eps * ulp, energy, ulp), (VANISHED / short) ** 2 * energy)

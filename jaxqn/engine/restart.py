@@ -1,13 +1,14 @@
 """The beginning of a descent: its units, its first H and its first direction."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.engine import box, scale, verdict
 from jaxqn.engine.descent import Descender
-from jaxqn.engine.state import OVERDUE, SEARCHING, SETTLED, STUCK, Descent, Frame, Inputs, Survey
+from jaxqn.engine.state import OUTGROWN, OVERDUE, SEARCHING, SETTLED, STUCK, Descent, Frame, Inputs, Survey
 from jaxqn.engine.survey import Surveyor
 from jaxqn.methods.algebra import dot, largest, outer, select, where
 from jaxqn.methods.named import Method, is_dense, takes_any_units, update_of, uses_hessian
@@ -39,7 +40,11 @@ def restart(
     if probes.sample is not None:
         slow = (descent.nit >= surveyor.frame.due) | (descender.frame.fruitless > 0)
         adopts &= first | scale.is_better(found.unit, old, x, slow)
-    frame = descender.frame._replace(unit=where(adopts, scale.within_reach(found.unit, x, g), old))
+    unit = where(adopts, scale.within_reach(found.unit, x, g), old)
+    if descender.scaled:
+        growth = lax.sqrt(dot(g * old, descent.Hg) / dot(g * old, g * old))
+        unit = where((descent.phase == OUTGROWN) & scale.is_positive(growth), growth * old, unit)
+    frame = descender.frame._replace(unit=unit)
     descender = replace(descender, frame=frame)
     scaled_g = descender.times_unit(g)
 
@@ -59,7 +64,7 @@ def restart(
     if descender.scaled or inputs.gtol is None:  # else the paper's own restart stands
         informed = measured & ~first & (descent.phase != OVERDUE)
         d, slope = verdict.way_on(surveyor, probes, found)
-        way = select(informed, (d, slope, descender.trusted(jnp.ones_like(guess), x, 0 * x, d)), way)
+        way = select(informed, _informed(descender, x, way[:2], (d, slope)), way)
     unit = descender.times_unit(jnp.ones_like(x))
     descent = descent._replace(
         hessian=hessian,
@@ -88,3 +93,16 @@ def _first_hessian(descender: Descender, x: Array, g: Array, first: Array) -> tu
     automatic |= descender.frame.fruitless > 0  # the given H0 has had its retry
     H0 = where(automatic & scale.is_positive(reach), reach, H0)
     return (H0, automatic, one) if uses_hessian(method) else (one, automatic, H0)
+
+
+def _informed(descender: Descender, x: Array, plain: Any, newton: Any) -> tuple[Array, ...]:
+    """The survey's direction and slope, and the first step.
+
+    If it reaches too far, its flattest variables make up most of it and would be flung away.
+    The plain direction then takes its place, with a step that promises as much.
+    """
+    one = jnp.ones_like(newton[1])
+    useful = (descender.trusted(one, x, 0 * x, newton[0]) > 0.1) & scale.is_positive(-newton[1])
+    d, slope = select(useful, newton, plain)
+    guess = where(scale.is_positive(newton[1] / slope), newton[1] / slope, jnp.finfo(x.dtype).max)
+    return d, slope, descender.trusted(guess, x, 0 * x, d)

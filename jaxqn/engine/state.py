@@ -19,6 +19,7 @@ SETTLED = np.int32(6)  # the next step is negligible
 STUCK = np.int32(7)  # no step helps
 UPHILL = np.int32(8)  # the direction is useless
 OVERDUE = np.int32(9)  # it has run for so long that its units may be stale
+OUTGROWN = np.int32(10)  # f has flattened so much that H misleads
 
 
 class Inputs(NamedTuple):

@@ -30,7 +30,8 @@ def is_drowned(line: Line, trial: Trial, approximate: bool, late: Any = False) -
     measured, trapezoid = trial.f - line.f, 0.5 * trial.step * (line.slope + trial.slope)
     size = jnp.abs(measured) - trial.step * line.slope
     tiny = size <= float(jnp.finfo(line.f.dtype).eps) ** 0.5 * jnp.abs(line.f)
-    return (((trial.number > 1) & (measured >= 0) & (trapezoid < 0)) | late) & tiny & approximate
+    denies = (measured >= 0) & (trapezoid < 0) & (measured - trapezoid > line.noise)
+    return (((trial.number > 1) & denies) | late) & tiny & approximate
 
 
 def require_between(low: float, name: str, value: float, high: float) -> None:
