@@ -38,7 +38,9 @@ def _optimistix(solver: Any, fun: Objective, x0: Array, args: Any, tol: Any, max
     return Answer(solution.value, *counts, solution.result == optimistix.RESULTS.successful)
 
 
-def _optax(fun: Objective, x0: Array, args: Any, tol: Any, maxiter: int) -> Any:
+def optax_loop(fun: Objective, x0: Array, args: Any, tol: Any, maxiter: int) -> tuple[Any, ...]:
+    """The condition, the step and the first carry (x, state, evaluations) of Optax's L-BFGS."""
+
     def value_fn(x: Array) -> Array:
         return fun(x, *args)
 
@@ -54,8 +56,13 @@ def _optax(fun: Objective, x0: Array, args: Any, tol: Any, maxiter: int) -> Any:
         nit, norm = get(carry[1], "count"), jnp.linalg.norm(get(carry[1], "grad"))
         return (nit == 0) | ((nit < maxiter) & (norm > tol))
 
-    x, state, nfev = jax.lax.while_loop(running, step, (x0, solver.init(x0), 1))
-    return Answer(x, get(state, "count"), nfev, jnp.linalg.norm(get(state, "grad")) <= tol)
+    return running, step, (x0, solver.init(x0), 1)
+
+
+def _optax(fun: Objective, x0: Array, args: Any, tol: Any, maxiter: int) -> Any:
+    x, state, nfev = jax.lax.while_loop(*optax_loop(fun, x0, args, tol, maxiter))
+    nit, g = (optax.tree.get(state, name) for name in ("count", "grad"))
+    return Answer(x, nit, nfev, jnp.linalg.norm(g) <= tol)
 
 
 def _jax_scipy(fun: Objective, x0: Array, args: Any, tol: Any, maxiter: int) -> Any:

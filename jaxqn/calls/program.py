@@ -110,7 +110,8 @@ class Program:
             )
             return stretches.StretchRunner(jax.jit(solve), blank)
 
-        found = self.variants.get_or_make(platform, make)(operands, report)
+        key = platform, operands.values.earlier is None  # a resumed solve carries more
+        found = self.variants.get_or_make(key, make)(operands, report)
         return found if is_plain else self._finish_one(found, operands)
 
     def in_spans(
@@ -240,7 +241,7 @@ class Program:
 
 def _check_earlier(loop: Loop, inputs: Inputs) -> None:
     describe = partial(jax.tree.map, lambda leaf: (leaf.shape, str(leaf.dtype)))
-    expected = jax.eval_shape(loop.load, inputs._replace(earlier=None))
+    expected = jax.eval_shape(loop.load, inputs)
     expected = expected._replace(descent=expected.descent._replace(sound=None))
     if describe(expected) != describe(inputs.earlier):
         raise ValueError(

@@ -16,13 +16,14 @@ suits: long enough for f to show the curvature, and not much longer.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxqn.engine import box, scale
-from jaxqn.engine.control import first_match, put_row, take_row
+from jaxqn.engine.control import first_match, take_row
 from jaxqn.engine.precision import VANISHED, Precision
 from jaxqn.engine.state import Frame, Inputs, Survey
 from jaxqn.methods.algebra import dot, largest, length, outer, select, where
@@ -108,7 +109,7 @@ class Surveyor:
         step, shortens = self._step(survey)
         aimed = self.point.x + step
         new = at(box.project(self.inputs.box, aimed))
-        cramped = jnp.bool_(False)
+        cramped: Any = np.False_
         if self.inputs.box is not None:
             cramped = jnp.any((aimed < self.inputs.box.lower) | (aimed > self.inputs.box.upper))
         s, rise = new.x - self.point.x, new.f - self.point.f
@@ -265,8 +266,9 @@ class Surveyor:
         s_row = where(felt, s * root, 0 if sampled else where(here, self.frame.unit, 0))
         # Far from a minimum the Hessian misleads, and its diagonal is the better guide.
         conjugates = ~self.first & (sy > 0.5 * bend)
-        row = survey.index - sampled * scale.SAMPLES
-        S, Y = put_row((survey.S, survey.Y), row, (s_row, where(conjugates, self.free(y), 0)))
+        row = lax.broadcasted_iota(jnp.int32, survey.S.shape, 0) + sampled * scale.SAMPLES
+        S = jnp.where(row == survey.index, s_row[None], survey.S)
+        Y = jnp.where(row == survey.index, where(conjugates, self.free(y), 0)[None], survey.Y)
         stiffness, H = survey.stiffness, survey.H
         if H is not None:
             H += outer(s_row / self.frame.unit)

@@ -29,6 +29,11 @@ class Evaluator:
     calls: int = 0
     _traced: Callable[[np.ndarray], Any] | None = None
 
+    @property
+    def by_differences(self) -> bool:
+        """Known after the first evaluation."""
+        return not (callable(self.jac) or self._traced)
+
     def __call__(self, x: np.ndarray) -> tuple[Any, Any]:
         if self._traced:
             self.calls += 1

@@ -34,6 +34,7 @@ from jaxqn.result import InverseHessian
 from jaxqn.status import Status
 
 _EPS = float(np.finfo(np.float64).eps)
+_EPS_OF_DIFFERENCES = 1e-9  # a central difference loses over a third of the digits
 _SCIPY_STATUS = {
     Status.CONVERGED: 0,
     Status.MAX_ITERATIONS: 1,
@@ -78,10 +79,15 @@ def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
             steps = [options.pop(name, None) for name in ("eps", "finite_diff_rel_step")]
             evaluate = Evaluator(fun, jac, args, *sides, *steps)
             loop, inputs = _configure(get(method, x0.size), x0, options)
+            iterates[0] = np.clip(x0, *sides)
+            first = evaluate(iterates[0].copy())
+            if evaluate.by_differences:
+                precision = dataclasses.replace(loop.precision, eps=_EPS_OF_DIFFERENCES)
+                loop = dataclasses.replace(loop, precision=precision)
             if bounds is not None:
                 inputs = inputs._replace(box=Box(*map(jnp.asarray, sides)))
-            iterates[0] = np.clip(x0, *sides)
-            result = _as_scipy_result(loop, *_drive(loop, inputs, evaluate, on_iterate), evaluate)
+            outcome, stopped = _drive(loop, inputs, first, evaluate, on_iterate)
+            result = _as_scipy_result(loop, outcome, stopped, evaluate)
         if keep_all:
             result["allvecs"] = iterates
         if show:
@@ -173,13 +179,14 @@ def _advance(loop: Loop, state: State, trial: Point, inputs: Inputs) -> tuple[St
 
 
 def _drive(
-    loop: Loop, inputs: Inputs, evaluate: Evaluator, on_iterate: Callable[[np.ndarray, float], None]
+    loop: Loop, inputs: Inputs, first: Any, evaluate: Evaluator, on_iterate: Callable[[np.ndarray, float], None]
 ) -> tuple[Outcome, bool]:
     """The outcome, and whether the callback cut the solve short."""
     state = _load(loop, inputs)
     x, active, nit = state.descent.point.x, True, 0
     while active:
-        f, g = (np.asarray(part, dtype=np.float64) for part in evaluate(np.array(x)))
+        f, g = (np.asarray(part, dtype=np.float64) for part in first or evaluate(np.array(x)))
+        first = None
         if f.size != 1 or g.size != x.size:
             raise ValueError(
                 f"fun must return a scalar and jac {x.size} numbers, got {f.shape}, {g.shape}"
