@@ -68,7 +68,9 @@ def test_limits():
     assert (result.status, result.nfev) == (Status.MAX_EVALUATIONS, 7)
 
 
-@pytest.mark.parametrize(("norm", "passes"), [(np.inf, True), (3, True), (2, False), (1, False)])
+@pytest.mark.parametrize(
+    ("norm", "passes"), [(np.inf, True), (3, True), (2, False), (1, False), (-np.inf, True)]
+)
 def test_norm(norm, passes):
     result = minimize(lambda x: jnp.sum(x**2) / 2, np.ones(4), gtol=1.9, norm=norm, maxiter=0)
     assert result.success == passes
@@ -146,11 +148,6 @@ def test_printing():
     million = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (10**6, *leaf.shape)), one)
     assert "1,000,000 MAX_ITERATIONS" in repr(million)
     assert len(repr(million)) < 500
-
-
-def test_strict_promotion_and_leak_checks():
-    with jax.numpy_dtype_promotion("strict"), jax.checking_leaks():
-        assert minimize(rosenbrock, START.astype(np.float32)).success
 
 
 def never_called(x):

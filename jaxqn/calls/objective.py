@@ -14,6 +14,7 @@ from jaxqn.calls.arguments import Call, Slot, Split, as_data, split
 from jaxqn.calls.layout import ARRAYS, Layout, as_array, require_full_precision
 from jaxqn.calls.traces import Trace, has_own_rules
 from jaxqn.engine.control import varying_axes
+from jaxqn.schedules.kernel import equations
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -27,7 +28,7 @@ _NEEDS_VALUES = (
 class Objective:
     """Its `params` are the constants of its trace, followed by the arrays of `args`."""
 
-    trace: Trace
+    trace: Any
     """From (params, x) to f, then g if `gradient` is "given", then the leaves of aux."""
     constant_count: int
     layout: Layout
@@ -35,6 +36,8 @@ class Objective:
     aux_structure: Any
     eps: float
     """The precision of the coarsest among x and f."""
+    is_debugged: bool
+    """Whether it calls `checkify.check`, or jit is disabled."""
 
     def value_and_grad(self, x: Array, params: list[Any]) -> tuple[Array, Array]:
         def value(x: Array) -> Array:
@@ -102,8 +105,8 @@ def _traced(call: Call, parts: Split, layout: Layout, has_aux: bool) -> tuple[Ob
     # Slots stand in for the arrays. Other nodes than Python's own may hide state.
     skeleton = parts.structure.unflatten(parts.leaves) if _is_builtin(parts.structure) else object()
     key = inventory.key((call.fun, call.jac, skeleton)), layout, data, varying, has_aux
-    shelf = cache.current().traces
-    if not inventory.can_change and (known := shelf.get(key)):
+    shelf, is_eager = cache.current().traces, jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    if not (inventory.can_change or is_eager) and (known := shelf.get(key)):
         return known
 
     found: dict[str, Any] = {}
@@ -124,6 +127,11 @@ def _traced(call: Call, parts: Split, layout: Layout, has_aux: bool) -> tuple[Ob
     gradient = "reverse" if call.jac is None else "forward" if call.jac == "forward" else "given"
     eps = max(layout.eps, float(jnp.finfo(program.out_avals[0].dtype).eps))
 
+    has_checks = any(eqn.primitive.name == "check" for eqn in equations(program))
+    rest = layout, gradient, found["aux"], eps, has_checks or is_eager
+    if is_eager and not is_traced:  # the Python function itself runs, so that it can be debugged
+        return Objective(lambda arrays: evaluate(arrays[:-1], arrays[-1]), 0, *rest), []
+
     tag: Hashable = None
     opaque = has_own_rules(program)
     if opaque and not (inventory.can_change or inventory.has_numbers):
@@ -132,7 +140,7 @@ def _traced(call: Call, parts: Split, layout: Layout, has_aux: bool) -> tuple[Ob
         tag = object()  # a derivative of the solution may use rules that nothing here reveals
     trace = Trace(program, inventory.has_numbers and not opaque, tag)
     constants = trace.constants(program)
-    objective = Objective(trace, len(constants), layout, gradient, found["aux"], eps)
+    objective = Objective(trace, len(constants), *rest)
     if opaque and tag is None:
         objective, constants = _with_gradient(
             objective, constants, program.in_avals[-len(data) - 1 :]

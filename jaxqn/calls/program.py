@@ -73,16 +73,16 @@ class Program:
 
     # Under JAX's transformations, and on accelerators
 
-    def _one(self, operands: Operands) -> Result:
+    def _one(self, operands: Operands, vmaps: int = 0) -> Result:
         inputs = self.inputs(operands)
-        solve = differentiable(solver(self.task, self.settings.schedule), self.task.loop)
-        return self._finish(inputs, solve(inputs))
+        solve = solver(self.task, self.settings.schedule, vmaps, self.objective.is_debugged)
+        return self._finish(inputs, differentiable(solve, self.task.loop)(inputs))
 
     def _many(
         self, operands: Operands, own: tuple[bool, ...], placement: Placement | None
     ) -> Result:
         axes = jax.tree.structure(operands).unflatten(0 if is_own else None for is_own in own)
-        solve = jax.vmap(self._one, (axes,))
+        solve = jax.vmap(partial(self._one, vmaps=1), (axes,))
         return run_sharded(solve, operands, axes, placement) if placement else solve(operands)
 
     # Called directly

@@ -209,7 +209,8 @@ class Loop:
             (verdict.is_unbounded(f) & (phase > MET), Status.UNBOUNDED),
             otherwise=RUNNING,
         )
-        probes = survey.begin(descent.point, frame.unit, frame.noise_at(f), index, end)
+        noise = where(index < 0, 0, frame.noise_at(f))
+        probes = survey.begin(descent.point, frame.unit, noise, index, end)
         if state.survey is not None:
             probes = select(state.survey.index < state.survey.end, state.survey, probes)
         return state._replace(frame=frame, status=status), probes
@@ -239,7 +240,11 @@ class Loop:
         frame = frame._replace(
             f=where(surveyor.first, frame.f, f),
             noise=probes.noise,
-            due=where(surveyor.first | (descent.nit >= frame.due), self.next_due(descent, inputs), frame.due),
+            due=where(
+                surveyor.first | (descent.nit >= frame.due),
+                self.next_due(descent, inputs),
+                frame.due,
+            ),
             least=where(fruitful & ~surveyor.first, measure, lax.min(measure, frame.least)),
             fruitless=fruitless,
         )

@@ -46,7 +46,9 @@ class Precision:
         short = 1e-8 if self.is_double else 4e-6
         extent = short * _extent(x, origin) / unit
         energy, ulp = dot(extent, extent), self.eps * lax.abs(f)
-        return gain <= slack * lax.max(lax.clamp(self.eps * ulp, energy, ulp), (VANISHED / short) ** 2 * energy)
+        return gain <= slack * lax.max(
+            lax.clamp(self.eps * ulp, energy, ulp), (VANISHED / short) ** 2 * energy
+        )
 
     def gradient_norm(self, g: Array) -> Array:
         if self.norm == np.inf:

@@ -8,7 +8,17 @@ from jax import Array, lax
 
 from jaxqn.engine import box, scale, verdict
 from jaxqn.engine.descent import Descender
-from jaxqn.engine.state import OUTGROWN, OVERDUE, SEARCHING, SETTLED, STUCK, Descent, Frame, Inputs, Survey
+from jaxqn.engine.state import (
+    OUTGROWN,
+    OVERDUE,
+    SEARCHING,
+    SETTLED,
+    STUCK,
+    Descent,
+    Frame,
+    Inputs,
+    Survey,
+)
 from jaxqn.engine.survey import Surveyor
 from jaxqn.methods.algebra import dot, largest, outer, select, where
 from jaxqn.methods.named import Method, is_dense, takes_any_units, update_of, uses_hessian
@@ -31,7 +41,11 @@ def first_units(method: Method, point: Point, inputs: Inputs) -> tuple[Array, Ar
 
 
 def restart(
-    descender: Descender, descent: Descent, surveyor: Surveyor, probes: Survey, found: verdict.Finding
+    descender: Descender,
+    descent: Descent,
+    surveyor: Surveyor,
+    probes: Survey,
+    found: verdict.Finding,
 ) -> tuple[Descent, Frame]:
     method, inputs, first = descender.method, descender.inputs, surveyor.first
     x, g, update = descent.point.x, surveyor.g, update_of(method)
@@ -52,19 +66,30 @@ def restart(
     hessian, Hg = update.init(x, H0), dot(H0, scaled_g) if H0.ndim else H0 * scaled_g
     if descender.scaled and probes.H is not None and is_dense(method):
         H = probes.H * outer(old / found.unit)
-        hessian, Hg = select(measured & ~first, (update.init(x, H), dot(scaled_g, H)), (hessian, Hg))
+        hessian, Hg = select(
+            measured & ~first, (update.init(x, H), dot(scaled_g, H)), (hessian, Hg)
+        )
         automatic &= ~measured
     if descender.scaled:  # H is worth keeping if nothing was wrong but noise, or slowness
-        keep = ~adopts & (frame.fruitless == 0) & ((descent.phase == STUCK) | (descent.phase == OVERDUE))
+        keep = (
+            ~adopts
+            & (frame.fruitless == 0)
+            & ((descent.phase == STUCK) | (descent.phase == OVERDUE))
+        )
         hessian, Hg = select(keep, (descent.hessian, descent.Hg), (hessian, Hg))
         automatic &= ~keep
 
-    d = box.feasible(inputs.box, descent.point, -descender.times_unit(Hg if uses_hessian(method) else scaled_g))
+    d = box.feasible(
+        inputs.box, descent.point, -descender.times_unit(Hg if uses_hessian(method) else scaled_g)
+    )
     way = d, dot(g, d), guess
     if descender.scaled or inputs.gtol is None:  # else the paper's own restart stands
         informed = measured & ~first & (descent.phase != OVERDUE)
-        d, slope = verdict.way_on(surveyor, probes, found)
-        way = select(informed, _informed(descender, x, way[:2], (d, slope)), way)
+        d = box.feasible(inputs.box, descent.point, found.d)
+        newton = _within_trust(descender, x, way[:2], (d, dot(g, d)))
+        # Off a saddle, a probe knows better than the gradient.
+        escape = probes.escape, probes.drop, jnp.ones_like(guess)
+        way = select(informed, select(probes.drop < found.slope, escape, newton), way)
     unit = descender.times_unit(jnp.ones_like(x))
     descent = descent._replace(
         hessian=hessian,
@@ -78,7 +103,9 @@ def restart(
     return descender.aim(descent, *way), frame
 
 
-def _first_hessian(descender: Descender, x: Array, g: Array, first: Array) -> tuple[Array, Array, Array]:
+def _first_hessian(
+    descender: Descender, x: Array, g: Array, first: Array
+) -> tuple[Array, Array, Array]:
     """H0 in the method's variables, whether its size is a mere guess, and the first step."""
     method, H0, one = descender.method, descender.inputs.hess_inv0, jnp.ones((), g.dtype)
     automatic = jnp.bool_(H0 is None and method.hess_inv0 == "auto")
@@ -95,14 +122,15 @@ def _first_hessian(descender: Descender, x: Array, g: Array, first: Array) -> tu
     return (H0, automatic, one) if uses_hessian(method) else (one, automatic, H0)
 
 
-def _informed(descender: Descender, x: Array, plain: Any, newton: Any) -> tuple[Array, ...]:
-    """The survey's direction and slope, and the first step.
+def _within_trust(descender: Descender, x: Array, plain: Any, newton: Any) -> tuple[Array, ...]:
+    """Newton's direction and slope, and the first step.
 
     If it reaches too far, its flattest variables make up most of it and would be flung away.
     The plain direction then takes its place, with a step that promises as much.
     """
     one = jnp.ones_like(newton[1])
-    useful = (descender.trusted(one, x, 0 * x, newton[0]) > 0.1) & scale.is_positive(-newton[1])
+    s = (x - descender.frame.start.x) / (4 * descender.frame.unit)  # x itself may be all but zero
+    useful = (descender.trusted(one, x, s, newton[0]) > 0.1) & scale.is_positive(-newton[1])
     d, slope = select(useful, newton, plain)
     guess = where(scale.is_positive(newton[1] / slope), newton[1] / slope, jnp.finfo(x.dtype).max)
-    return d, slope, descender.trusted(guess, x, 0 * x, d)
+    return d, slope, descender.trusted(guess, x, s, d)

@@ -55,7 +55,9 @@ def seem_alike(x: Array, g: Array) -> Array:
     # Zeros, or one value for all, say nothing about units.
     by_x = where((x == 0) | (largest(by_x) < 1e-3), 0.8 * by_g, by_x)
     by_g = where(g == 0, by_x, by_g)
-    return _is_small(_agreed(by_x, by_g), *_BY_CHANCE) & (x.size > MOST_PROBED or _is_small(by_g, 2, 7))
+    return _is_small(_agreed(by_x, by_g), *_BY_CHANCE) & (
+        x.size > MOST_PROBED or _is_small(by_g, 2, 7)
+    )
 
 
 def is_better(unit: Array, old: Array, x: Array, slow: Array) -> Array:

@@ -99,7 +99,10 @@ class Surveyor:
         sizes = lax.abs(origin) / unit
         least = jnp.min(where(sizes > 0, sizes, jnp.inf))
         borrowed = unit * where(lax.is_finite(least), least, largest(x / unit))
-        return lax.max(self.precision.resolution(x, origin, 32), where(origin == 0, 32 * VANISHED * borrowed, 0))
+        return lax.max(
+            self.precision.resolution(x, origin, 32),
+            where(origin == 0, 32 * VANISHED * borrowed, 0),
+        )
 
     def trial_x(self, survey: Survey) -> Array:
         return box.project(self.inputs.box, self.point.x + self._step(survey)[0])
@@ -192,6 +195,8 @@ class Surveyor:
     def _record_noise(self, survey: Survey, s: Array, y: Array, rise: Array) -> Survey:
         """On so short a step the trapezoid rule is exact. What it misses is rounding."""
         error = lax.abs(rise - dot(self.g + 0.5 * y, s))
+        # Two probes may well see too little. But an error measured elsewhere may be long gone.
+        noise = lax.clamp(4 * error, self.frame.noise_at(self.point.f), 128 * error)
         # A difference of large terms moves in coarse steps; go on until it takes one.
         again = self.stuck & (rise == 0) & (survey.tries < 4)
         index = survey.index + (~again).astype(jnp.int32)
@@ -200,7 +205,7 @@ class Surveyor:
             index=index,
             tries=where(index < 0, survey.tries + again.astype(jnp.int32), 0),
             length=where(again, 32 * survey.length, where(index < 0, other, 1)),
-            noise=where(4 * error > survey.noise, 4 * error, survey.noise),
+            noise=where(noise > survey.noise, noise, survey.noise),
         )
 
     def _record_sample(self, survey: Survey, s: Array, y: Array, rise: Array) -> Survey:
@@ -243,8 +248,10 @@ class Surveyor:
         # f - f(0) - g.s is s.y / 2 in a parabola, s.y / 4 in x⁴, and s.y across a kink.
         is_bowl = lax.abs(rise - gs - 0.4 * sy) <= 0.3 * sy + self.noise(survey)
         excused = (lax.abs(sy) < 0.01 * uncoupled) | cramped | self.first
+        is_held: Any = np.False_  # such a variable is probed only for its unit
         if self.inputs.box is not None and not sampled:
-            excused |= ~jnp.any(self.free(here))
+            is_held = ~jnp.any(self.free(here))
+            excused |= is_held
         # Noise may be to blame, and a longer probe outgrows it.
         odd = finite & ~(is_bowl | excused | long) & (sy > 0) & (survey.tries < 2)
         short |= odd
@@ -265,7 +272,7 @@ class Surveyor:
         y = where(felt, y, 0) * root
         s_row = where(felt, s * root, 0 if sampled else where(here, self.frame.unit, 0))
         # Far from a minimum the Hessian misleads, and its diagonal is the better guide.
-        conjugates = ~self.first & (sy > 0.5 * bend)
+        conjugates = ~(self.first | is_held) & (sy > 0.5 * bend)
         row = lax.broadcasted_iota(jnp.int32, survey.S.shape, 0) + sampled * scale.SAMPLES
         S = jnp.where(row == survey.index, s_row[None], survey.S)
         Y = jnp.where(row == survey.index, where(conjugates, self.free(y), 0)[None], survey.Y)

@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.engine import box
 from jaxqn.engine.control import first_match
 from jaxqn.engine.state import Survey
 from jaxqn.engine.survey import SOUND, Surveyor
-from jaxqn.methods.algebra import dot, select, where
+from jaxqn.methods.algebra import dot, where
 from jaxqn.methods.parts import Point
 from jaxqn.status import Status
 
 PATIENCE = 2
 # Rounding error in g differs between neighbouring points. So where |g| has come within
-# NEAR_MISS of gtol, it pays to step aside and descend again.
+# NEAR_MISS of gtol, it pays to descend again.
 NEAR_MISS, PATIENCE_WHEN_NEAR = 10, 16
 
 
@@ -40,13 +39,6 @@ def finding(surveyor: Surveyor, survey: Survey) -> Finding:
         rest = unit * (g - dot(along, survey.Y))
         d, decrease = d - unit * rest, decrease + dot(rest, rest)
     return Finding(unit, d, -decrease)
-
-
-def way_on(surveyor: Surveyor, survey: Survey, found: Finding) -> tuple[Array, Array]:
-    """The next direction and its slope. Off a saddle, a probe knows better than the gradient."""
-    d = box.feasible(surveyor.inputs.box, surveyor.point, found.d)
-    newton = d, dot(surveyor.g, d)
-    return select(survey.drop < found.slope, (survey.escape, survey.drop), newton)
 
 
 def decide(

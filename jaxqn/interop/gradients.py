@@ -66,9 +66,9 @@ class Evaluator:
             )
             constants = jax.device_put(constants)
             traced_value = compiled(x, constants)[0]
+            reads_x = objective.trace.reads_last_argument()
         except Exception:  # code that is only partly JAX fails in many ways
             return None
-        reads_x = objective.trace.reads_last_argument()
         agrees = np.allclose(
             traced_value, value, rtol=objective.eps**0.5, atol=objective.eps, equal_nan=True
         )

@@ -179,7 +179,11 @@ def _advance(loop: Loop, state: State, trial: Point, inputs: Inputs) -> tuple[St
 
 
 def _drive(
-    loop: Loop, inputs: Inputs, first: Any, evaluate: Evaluator, on_iterate: Callable[[np.ndarray, float], None]
+    loop: Loop,
+    inputs: Inputs,
+    first: Any,
+    evaluate: Evaluator,
+    on_iterate: Callable[[np.ndarray, float], None],
 ) -> tuple[Outcome, bool]:
     """The outcome, and whether the callback cut the solve short."""
     state = _load(loop, inputs)

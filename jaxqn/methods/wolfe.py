@@ -66,7 +66,9 @@ class Wolfe:
         step = a.step + fraction * (b.step - a.step)
         give_up = (trial.number >= self.max_steps) | ~((low.step < step) & (step < high.step))
         # Interpolation needs few trials on a step so short that f is a parabola.
-        give_up |= is_drowned(line, trial, self.approximate, (4 * low.step > high.step) & (trial.number > 10))
+        give_up |= is_drowned(
+            line, trial, self.approximate, (4 * low.step > high.step) & (trial.number > 10)
+        )
         return Verdict(~too_long & ~too_short, give_up, step, Bracket(low, high))
 
 

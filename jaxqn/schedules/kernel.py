@@ -18,19 +18,28 @@ from jax.extend.core import JaxprEqn
 T = TypeVar("T")
 
 ELEMENTWISE = {
-    "abs", "add", "add_any", "and", "atan", "atan2", "ceil", "clamp", "convert_element_type",
-    "copy", "cos", "div", "eq", "erf", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow",
-    "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not",
-    "or", "pow", "rem", "round", "rsqrt", "select_n", "sign", "sin", "sqrt", "square",
-    "shift_right_logical", "stop_gradient", "sub", "tan", "tanh", "xor",
+    "abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
+    "bessel_i0e", "bessel_i1e", "bitcast_convert_type", "cbrt", "ceil", "clamp",
+    "convert_element_type", "copy", "cos", "cosh", "cospi", "digamma", "div", "eq", "erf",
+    "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "igamma", "igamma_grad_a",
+    "igammac", "integer_pow", "is_finite", "le", "lgamma", "log", "log1p", "log2", "logistic",
+    "lt", "max", "min", "mul", "ne", "neg", "nextafter", "not", "one_minus_square", "or",
+    "polygamma", "polynomial", "pow", "rem", "round", "rsqrt", "select_n", "shift_left",
+    "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "sinpi", "sqrt",
+    "square", "stop_gradient", "sub", "tan", "tanh", "xor", "zeta",
 }  # fmt: skip
 CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 _MOVES = {
-    "broadcast_in_dim", "concatenate", "cond", "dynamic_slice", "dynamic_update_slice", "gather",
-    "iota", "pad", "pvary", "reshape", "rev", "scan", "slice", "split", "squeeze", "stack",
-    "transpose", "unstack", "while",
+    "broadcast_in_dim", "concatenate", "cond", "dynamic_slice", "dynamic_update_slice", "empty",
+    "empty2", "gather", "iota", "pad", "pvary", "reshape", "rev", "scan", "slice", "split",
+    "squeeze", "stack", "tile", "transpose", "unstack", "while", "xla_metadata_value",
 }  # fmt: skip
-_REDUCTIONS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum"}
+_REDUCTIONS = {
+    "argmax", "argmin", "cumprod", "cumsum", "reduce_and", "reduce_max", "reduce_min",
+    "reduce_or", "reduce_prod", "reduce_sum",
+}  # fmt: skip
+# Older versions cannot compile a scatter, which is the derivative of x[indices], in a kernel.
+_SCATTERS = {"scatter", "scatter-add"} if jax.__version_info__ >= (0, 12) else set()
 _DTYPES = {"bool", "int8", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 
 # XLA hands reductions from this size on, and products of two matrices, to a library.
@@ -101,7 +110,7 @@ def _is_safe(eqn: JaxprEqn) -> bool:
         return operands[0].size < _LIBRARY_REDUCTION
     if name == "dot_general":
         return _is_small_product(eqn, *operands)
-    return name in ELEMENTWISE or name in CALLS or name in _MOVES or name == "xla_metadata_value"
+    return name in ELEMENTWISE or name in CALLS or name in _MOVES or name in _SCATTERS
 
 
 def _is_small_product(eqn: JaxprEqn, left: Any, right: Any, result: Any) -> bool:

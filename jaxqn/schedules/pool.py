@@ -122,6 +122,8 @@ def run_pool(task: Task, batch: Batch, span: Span, lanes: Any, stride: int) -> O
 
 def _repeat(condition: Callable[[T], Array], step: Callable[[T], T], carry: T, stride: int) -> T:
     def steps(carry: T) -> T:  # XLA runs a loop of known length without asking the host
-        return lax.scan(lambda c, _: (varying_like(step(c), c), None), carry, length=stride, unroll=2)[0]
+        return lax.scan(
+            lambda c, _: (varying_like(step(c), c), None), carry, length=stride, unroll=2
+        )[0]
 
     return while_loop(condition, steps if stride > 1 else step, carry)

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec, reshard
 
+from jaxqn.engine.control import varying_like
 from jaxqn.engine.state import Inputs, Outcome
 from jaxqn.schedules.batch import Batch, Task
 from jaxqn.schedules.choice import Schedule, run_anywhere, run_single
@@ -15,16 +17,28 @@ from jaxqn.schedules.choice import Schedule, run_anywhere, run_single
 def solver(
     task: Task,
     schedule: Schedule,
+    awaited: int,
+    is_open: bool,
     axes: tuple[tuple[bool, ...], ...] | None = None,
     shape: tuple[int, ...] = (),
 ) -> Callable[[Inputs], Outcome]:
-    """The solve of a grid of starts, as `Batch` describes it; by default, of one start."""
+    """The solve of a grid of starts, as `Batch` describes it; by default, of one start.
 
-    @custom_vmap
-    def solve(inputs: Inputs) -> Outcome:
+    `awaited` more vmaps are certain to follow. If `is_open`, any after those batch the loops
+    as they are, since `checkify` and `disable_jit` cannot see into a custom rule.
+    """
+
+    def run(inputs: Inputs) -> Outcome:
+        if awaited:  # the rule below replaces this, so spare the tracing
+            blank = task.blank_outcome(inputs)
+            return varying_like(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), blank), inputs)
         if axes is None:
             return run_single(task, inputs)
         return run_anywhere(task, Batch(inputs, axes, shape), schedule)
+
+    if is_open and not awaited:
+        return run
+    solve = custom_vmap(run)
 
     @solve.def_vmap
     def add_axis(size: int, is_batched: list[Inputs], inputs: Inputs) -> tuple[Outcome, Any]:
@@ -32,7 +46,7 @@ def solver(
         pairs = zip(outer, axes or [()] * len(outer), strict=True)
         wider = tuple((has_axis, *inner) for has_axis, inner in pairs)
 
-        solve_rows = solver(task, schedule, wider, (size, *shape))
+        solve_rows = solver(task, schedule, max(awaited - 1, 0), is_open, wider, (size, *shape))
         outcomes = _gathered(solve_rows, inputs, outer)
         return outcomes, jax.tree.map(lambda _: True, outcomes)
 

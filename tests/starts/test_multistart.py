@@ -37,9 +37,23 @@ def test_finds_exactly_the_known_minima(name, sampling, dtype):
 def test_saddles_and_failures_are_not_minima():
     camel = problems.get("six-hump-camel")
     grid = np.stack(np.meshgrid(np.linspace(-2, 2, 21), np.linspace(-1, 1, 11)), -1).reshape(-1, 2)
-    found = multistart(camel.fun, np.vstack([[0, 0], [np.nan, 0], grid]))
+    found = multistart(camel.fun, np.vstack([[0, 0], [np.nan, 0], grid]), gtol=1e-8)
     assert_finds_exactly(found, camel)
     assert found.labels[:2].tolist() == [-1, -1]
+
+
+def test_tiny_minima_are_told_apart():
+    starts = np.array([-1.1e-6, -0.9e-6, 0.9e-6, 1.1e-6])
+    found = multistart(lambda x: jnp.cos(3e6 * x) + 0.1 * (1e6 * x) ** 2, starts)
+    assert_allclose(np.sort(found.minima.x), [-1.024415e-6, 1.024415e-6], rtol=1e-6)
+    assert found.counts.tolist() == [2, 2]
+
+
+def test_bounds_place_the_starts_and_hold_the_minima():
+    found = multistart(himmelblau, lower=[0, -5], upper=[3.2, 5], count=64, key=0)
+    assert (found.starts[:, 0] >= 0).all()
+    assert_allclose(found.x, [3, 2], atol=1e-7)
+    assert 3.2 in found.minima.x[1:, 0]
 
 
 def test_no_start_converges():

@@ -101,7 +101,8 @@ def test_every_coefficient_fits_the_hybrid(beta):
 
 
 def test_automatic_scaling_is_shanno_and_phuas():
-    result = minimize(rosenbrock, START, method="bfgs", maxiter=1, hess_inv=True)
+    # With gtol and variables of like size, the solve keeps to the user's units.
+    result = minimize(rosenbrock, START, method="bfgs", gtol=1e-6, maxiter=1, hess_inv=True)
     s, y = result.x - START, result.jac - jax.grad(rosenbrock)(START)
     assert_allclose(
         result.hess_inv @ ref.family(np.eye(2) * (y @ y) / (s @ y), s, y), np.eye(2), atol=1e-9

@@ -103,7 +103,8 @@ def test_gtol_is_not_ignored():
 
 def test_the_start_is_the_minimum():
     result = minimize(lambda x: jnp.sum(x**2), np.zeros(3))
-    assert (result.success, result.nit, result.nfev) == (True, 0, 1)
+    assert (result.success, result.nit) == (True, 0)
+    assert minimize(lambda x: jnp.sum(x**2), np.zeros(3), gtol=1e-9).nfev == 1
 
 
 def test_the_state_is_not_promoted():

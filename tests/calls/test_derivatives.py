@@ -154,3 +154,20 @@ def test_an_objective_with_a_custom_vjp():
         return result.x, result.fun
 
     assert_allclose(jax.jacrev(solution)(1.5), (1, 3))
+
+
+@pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
+def test_the_derivative_at_a_bound(transform):
+    def solution(s, lower):
+        """The second variable follows the first."""
+        result = minimize(
+            lambda p: (p[0] - 1 - s) ** 2 / 2 + (p[1] - 2 * p[0]) ** 2,
+            np.ones(2),
+            lower=[lower, None],
+            upper=[10, None],
+        )
+        return jnp.append(result.x, result.fun)
+
+    derivatives = jax.jit(transform(solution, (0, 1)))
+    assert_allclose(derivatives(2.0, 0.0), [[1, 2, 0], [0, 0, 0]], atol=1e-7)
+    assert_allclose(derivatives(-3.0, 0.0), [[0, 0, -2], [1, 2, 2]], atol=1e-7)

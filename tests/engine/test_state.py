@@ -10,9 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxqn import Solver, Status, minimize, minimize_batch, plot_history
 
 
-def assert_same_solve(first, second):
-    for name in ("status", "nit", "nfev"):
-        assert_array_equal(getattr(first, name), getattr(second, name))
+def assert_same_solve(first, second, checks=0):
+    """A warm start makes two `checks` that the objective is the same."""
+    assert_array_equal(first.status, second.status)
+    assert_array_equal(first.nit, second.nit)
+    assert_array_equal(first.nfev, second.nfev + checks)
     assert_allclose(first.x, second.x, rtol=1e-9)
 
 
@@ -85,9 +87,9 @@ def test_stopping_and_resuming_equals_not_stopping(method, schedule):
     whole = solve(starts)
     for stop in ({"maxiter": 0}, {"maxiter": 7}, {"maxfev": 2}, {"maxfev": 13}, {"gtol": 1e-2}, {}):
         part = solve(starts, **stop)
-        assert_same_solve(solve(part.x, part), whole)
+        assert_same_solve(solve(part.x, part), whole, 2)
     part = solve(starts, maxiter=3)
-    assert_same_solve(solve(part.x, part, maxiter=4), solve(starts, maxiter=7))
+    assert_same_solve(solve(part.x, part, maxiter=4), solve(starts, maxiter=7), 2)
 
 
 def test_a_warm_start_on_new_data_keeps_only_the_hessian():

@@ -1,0 +1,142 @@
+"""`scipy_method`, driven by SciPy."""
+
+from unittest import mock
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import START, bowl, rosenbrock
+from numpy.testing import assert_allclose
+from scipy import optimize
+from scipy.optimize import rosen, rosen_der
+
+from jaxqn.interop import scipy_method
+
+TARGET = 0.0
+
+
+def scipy_solve(fun=rosen, x0=START, method="auto", **options):
+    return optimize.minimize(fun, x0, method=scipy_method(method), **options)
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac"),
+    [
+        (rosenbrock, None),
+        (rosen, rosen_der),
+        (lambda x: (rosen(x), rosen_der(x)), True),
+        (rosen, None),
+    ],
+    ids=["autodiff", "jac", "both at once", "differences"],
+)
+def test_scipy_gradients(fun, jac):
+    result = scipy_solve(fun, jac=jac)
+    assert isinstance(result, optimize.OptimizeResult)
+    assert (result.success, result.status) == (True, 0)
+    assert type(result.x) is np.ndarray
+    assert_allclose(result.x, 1, atol=1e-5)
+    assert_allclose(result.hess_inv, np.linalg.inv(optimize.rosen_hess(result.x)), rtol=0.2)
+
+
+def test_scipy_options_and_statuses():
+    assert np.linalg.norm(scipy_solve(jac=rosen_der, tol=1e-11).jac) <= 1e-11
+    assert scipy_solve(jac=rosen_der, tol=1e-11, options={"gtol": 1e3}).nit == 0
+    limited = scipy_solve(jac=rosen_der, options={"maxiter": 3, "return_all": True})
+    assert (limited.status, limited.nit, len(limited.allvecs)) == (1, 3, 4)
+    assert scipy_solve(jac=lambda x: -rosen_der(x)).status == 2
+    assert scipy_solve(lambda x: np.nan, jac=rosen_der).status == 3
+    assert scipy_solve(jac=rosen_der, method="lbfgs").hess_inv.matvec(START).shape == (2,)
+    assert_allclose(scipy_solve(bowl, args=(np.array([3.0, 4.0]),)).x, [3, 4], atol=1e-5)
+    with pytest.warns(optimize.OptimizeWarning, match="Unknown solver options: speed"):
+        scipy_solve(jac=rosen_der, options={"speed": 1})
+
+
+def test_scipy_counts_and_exceptions():
+    calls = []
+
+    def counted(x):
+        calls.append(x)
+        return rosen(x)
+
+    assert scipy_solve(counted, jac=rosen_der).nfev == len(calls)
+    with pytest.raises(ZeroDivisionError):
+        scipy_solve(lambda x: 1 // 0)
+
+
+def test_scipy_callbacks():
+    seen = []
+    result = scipy_solve(jac=rosen_der, callback=seen.append)
+    assert len(seen) == result.nit
+    assert_allclose(seen[-1], result.x)
+
+    def stop(intermediate_result):
+        if intermediate_result.fun < 1:
+            raise StopIteration
+
+    stopped = scipy_solve(jac=rosen_der, callback=stop)
+    theirs = optimize.minimize(rosen, START, jac=rosen_der, callback=stop)
+    assert (stopped.status, stopped.success) == (theirs.status, False)
+    assert 0.01 < stopped.fun < 1
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"constraints": {"type": "eq", "fun": sum}},
+        {"constraints": optimize.LinearConstraint([1, 1], 0, 1)},
+    ],
+)
+def test_scipy_refuses_constraints(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        scipy_solve(**option)
+
+
+def test_basinhopping():
+    def rippled(x):
+        return jnp.sum(x**2 - 2 * jnp.cos(5 * x))
+
+    found = optimize.basinhopping(
+        rippled, [3.0], 30, stepsize=1.5, minimizer_kwargs={"method": scipy_method()}, rng=0
+    )
+    assert found.fun == pytest.approx(-2)
+
+
+@pytest.mark.parametrize(
+    "bounds", [[(None, 0.5), (-1, None)], optimize.Bounds([-np.inf, -1], [0.5, np.inf])]
+)
+@pytest.mark.parametrize("jac", [rosen_der, None])
+def test_bounds(bounds, jac):
+    def fun(x):
+        assert x[0] <= 0.5
+        return rosen(x)
+
+    result = scipy_solve(fun, jac=jac, bounds=bounds)
+    assert result.success
+    assert_allclose(result.x, [0.5, 0.25], atol=1e-6)
+
+
+def test_options_as_scipy_takes_them():
+    assert scipy_solve(jac=rosen_der, options={"maxiter": 2.5}).nit == 3
+    assert scipy_solve(jac=rosen_der, options={"ftol": 1e3}).nit == 1
+    assert scipy_solve(jac=rosen_der, options={"norm": -np.inf, "gtol": 100}).nit == 0
+
+
+def test_a_global_that_changes_between_two_solves():
+    def fun(x):
+        return jnp.sum((x - TARGET) ** 2)
+
+    for target in (1.0, 5.0):
+        with mock.patch.dict(globals(), TARGET=target):
+            assert_allclose(scipy_solve(fun).x, target)
+
+
+def test_a_plain_objective_gets_no_tracer():
+    def fun(x):
+        try:
+            first = float(x[0])
+        except TypeError:
+            first = 0.0
+        assert type(x) is np.ndarray
+        return (first - 3) ** 2 + (x[1] - 1) ** 2
+
+    assert_allclose(scipy_solve(fun).x, [3, 1], atol=1e-6)

@@ -1,0 +1,124 @@
+"""The one-kernel hint is given wherever it can be, and never changes a result."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import bowl, uniform
+from jax.scipy import special
+from numpy.testing import assert_allclose
+
+from jaxqn import explain, minimize, minimize_batch
+from jaxqn.schedules import kernel
+
+HINT = "xla_cpu_small_call"
+
+
+@jax.custom_jvp
+def square_on_host(x):
+    return jax.pure_callback(np.square, x, x)
+
+
+square_on_host.defjvp(lambda x, dx: (square_on_host(*x), 2 * x[0] * dx[0]))
+SCATTERS = jax.__version_info__ >= (0, 12)
+MATRIX = np.random.default_rng(0).normal(size=(9, 4))
+LONG = np.linspace(1, 2, 5000)
+
+# All are least at 0. The second entry says whether a kernel may hold the objective.
+AWKWARD = {
+    "linalg": (lambda d: jnp.linalg.slogdet(jnp.eye(4) + jnp.outer(d, d))[1], False),
+    "sort": (lambda d: jnp.sum(jnp.sort(d) ** 2), False),
+    "scatter": (lambda d: jnp.sum(jnp.zeros(6).at[jnp.array([5, 0, 2, 1])].add(d) ** 2), SCATTERS),
+    "fft": (lambda d: jnp.sum(jnp.fft.fft(d).real ** 2 + jnp.fft.fft(d).imag ** 2), False),
+    "callback": (lambda d: jnp.sum(square_on_host(d)), False),
+    "matmul": (lambda d: jnp.sum((MATRIX @ (d[:, None] * MATRIX.T)) ** 2), False),
+    "long sum": (lambda d: jnp.mean(LONG[:, None] * d[None] ** 2), False),
+    "scan": (lambda d: jax.lax.scan(lambda c, v: (c + v**2, None), 0.0, d)[0], True),
+    "matvec": (lambda d: jnp.sum((MATRIX @ d) ** 2), True),
+    "large elementwise": (lambda d: jnp.mean(jnp.log1p(LONG[:4000] * (d @ d))), True),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_any_objective_runs_on_the_default_schedule(name):
+    def solve(starts):
+        return minimize_batch(lambda x: AWKWARD[name][0](x - 0.5), starts, gtol=1e-7)
+
+    starts = uniform(20, 4) / 2
+    assert_allclose(solve(starts).x, 0.5, atol=1e-5)
+    plan = explain(lambda x: AWKWARD[name][0](x - 0.5), starts)
+    assert plan.one_kernel == AWKWARD[name][1]
+    assert ("as one kernel" in str(plan)) == plan.one_kernel
+    if name in ("sort", "matvec"):
+        assert (HINT in jax.jit(solve).lower(starts).as_text()) == plan.one_kernel
+
+
+def test_large_constants_under_the_users_jit():
+    starts = uniform(1000, 4)
+    result = jax.jit(
+        lambda: minimize_batch(lambda x, w: w.mean() * bowl(x, 1), starts, (LONG[:2000],))
+    )()
+    assert_allclose(result.x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("solve", [minimize, minimize_batch])
+def test_operands_that_xla_simplifies_away(solve):
+    def fun(x, unused, empty, count):
+        return jnp.sum(x**2) + jnp.sum(empty) + 0 * count
+
+    args = np.ones(3), np.ones((0, 2)), np.int32(3)
+    assert solve(fun, uniform(1, 2), args).success.all()
+    assert jax.jit(lambda x, *args: solve(fun, x, args).nit)(uniform(1, 2), *args).sum() > 0
+
+
+# Sorts and convolutions may call a library. The second line needs a scatter.
+EXCLUDED = {"convolve", "correlate", "poly", "polymul", "interp", "sort", "median", "nanmedian"}
+EXCLUDED |= set() if SCATTERS else {"diagflat", "polyadd", "polysub"}
+EXCLUDED |= {"quantile", "nanquantile", "percentile", "nanpercentile"}
+NOT_MATHEMATICS = {"empty_like", "fromfile", "load", "printoptions", "save", "set_printoptions"}
+
+
+def differentiable_functions(x):
+    """Each function that takes one to three real vectors, as the trace of its value and slope."""
+    for module in (jnp, jax.nn, special):
+        for name in sorted(set(dir(module)) - NOT_MATHEMATICS):
+            function = getattr(module, name)
+            if name.startswith("_") or isinstance(function, type) or not callable(function):
+                continue
+            for count in (1, 2, 3):
+
+                def total(x, function=function, count=count):
+                    return jnp.sum(function(*(x, 1.1 * x, 0.9 * x)[:count]) ** 2)
+
+                try:
+                    program = jax.make_jaxpr(jax.value_and_grad(total))(x)
+                except Exception:
+                    continue
+                yield name, program
+                break
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_every_smooth_function_is_in_one_kernel_or_excluded_on_purpose():
+    x = np.array([0.3, 0.45, 0.6])
+    programs = dict(differentiable_functions(x))
+    assert len(programs) > 200
+    assert {name for name, program in programs.items() if kernel.obstacle(program)} <= EXCLUDED
+
+    # Compiling is dear, so only the smallest function that uses each operation runs.
+    operations = {
+        name: [eqn.primitive.name for eqn in kernel.equations(program)]
+        for name, program in programs.items()
+        if name not in EXCLUDED
+    }
+    largest_first = sorted(operations, key=lambda name: -len(operations[name]))
+    chosen = {operation: name for name in largest_first for operation in operations[name]}
+
+    def everything(x):
+        picked = (programs[name] for name in sorted(set(chosen.values())))
+        return [jax.core.eval_jaxpr(program.jaxpr, program.consts, x) for program in picked]
+
+    lowered = jax.jit(lambda x: kernel.as_kernel(lambda: everything(x))).lower(x)
+    assert HINT in lowered.as_text()
+    found, expected = lowered.compile()(x), jax.jit(everything)(x)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-10), found, expected)
