@@ -233,6 +233,8 @@ class Loop:
         else:
             measure = self.precision.gradient_norm(surveyor.g)
         fruitful = (frame.f - f > surveyor.noise(probes)) | (measure < 0.25 * frame.least)
+        # A descent that knew too little of the noise deserves another.
+        fruitful |= probes.noise > 4 * frame.noise + self.precision.rounding(f)
         fruitless = where(fruitful | (phase == OVERDUE), 0, frame.fruitless + 1)
         last_chance = (phase != SETTLED) & (not self.method.restart)
         status = verdict.decide(surveyor, probes, found, fruitless, last_chance)
