@@ -7,6 +7,7 @@ import argparse
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from functools import cache, partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -15,15 +16,14 @@ from typing import Any
 import jax
 import numpy as np
 from harness import print_setting, print_table, seconds_of
-from rivals import JAX_PEERS, SCIPY_PEERS, solve_with_scipy, tolerances
+from rivals import JAX_PEERS, SCIPY_PEERS, Answer, solve_with_scipy, tolerances
 
 import jaxqn
 from jaxqn.bench import Record, plot_profiles, read_csv
 from jaxqn.bench.records import writing
 
 GTOL, MAXITER = 1e-6, 3000
-OURS = ("auto", "ssbroyden", "lbfgs")
-SOLVERS = (*OURS, *SCIPY_PEERS, "Optimistix BFGS", "Optax L-BFGS")
+SOLVERS = ("auto", *SCIPY_PEERS, "Optimistix BFGS", "Optax L-BFGS")
 REFERENCE = "SciPy BFGS"
 # Start 0 is the standard one; start 1 moves each coordinate by about this share of itself.
 PERTURBATION = 0.1
@@ -32,15 +32,26 @@ LARGEST_SMALL = 200
 
 
 @cache
-def catalog() -> dict[str, Any]:
+def catalog(largest: int, kind: str = "unconstrained") -> dict[str, Any]:
+    """The "unconstrained" or "bounded" problems with at most this many variables."""
     jax.config.update("jax_enable_x64", True)
     import sif2jax  # it builds arrays on import, so float64 must be on by now
 
-    return {problem.name: problem for problem in sif2jax.unconstrained_minimisation_problems}
+    return {
+        problem.name: problem
+        for problem in getattr(sif2jax, f"{kind}_minimisation_problems")
+        if jax.eval_shape(partial(getattr, problem, "y0")).size <= largest
+    }
+
+
+def starts_of(problem: Any) -> tuple[np.ndarray, np.ndarray]:
+    x0 = np.asarray(problem.y0, float)
+    noise = np.random.default_rng(0).normal(size=x0.shape)
+    return x0, x0 + PERTURBATION * np.where(x0 == 0, 1, np.abs(x0)) * noise
 
 
 def solver_for(name: str, fun: Any, evaluate: Any, x0: np.ndarray) -> Callable[..., Any]:
-    """A compiled function from (start, tolerance) to (x, iterations, evaluations)."""
+    """A compiled function from (start, tolerance) to an answer."""
     if name in SCIPY_PEERS:
         return lambda x, tol: solve_with_scipy(name, evaluate, x, (), tol, MAXITER)
 
@@ -48,7 +59,7 @@ def solver_for(name: str, fun: Any, evaluate: Any, x0: np.ndarray) -> Callable[.
         if name in JAX_PEERS:
             return JAX_PEERS[name](fun, x, (), tol, MAXITER)
         result = jaxqn.minimize(fun, x, method=name, gtol=tol, maxiter=MAXITER)
-        return result.x, result.nit, result.nfev
+        return Answer(result.x, result.nit, result.nfev, result.success)
 
     return jax.jit(solve).lower(x0, GTOL).compile()
 
@@ -57,21 +68,19 @@ def start_count(n: int) -> int:
     return 2 if n <= LARGEST_SMALL else 1
 
 
-def run_problem(name: str, solvers: list[str]) -> list[Record]:
+def run_problem(largest: int, name: str, solvers: list[str]) -> list[Record]:
     warnings.simplefilter("ignore")  # SciPy warns of each overflow
-    problem = catalog()[name]
-    fun, x0 = partial(problem.objective, args=problem.args), np.asarray(problem.y0, float)
-    evaluate = jax.jit(jax.value_and_grad(fun))
+    problem = catalog(largest)[name]
+    fun, starts = partial(problem.objective, args=problem.args), starts_of(problem)
+    x0, evaluate = starts[0], jax.jit(jax.value_and_grad(fun))
     evaluate(x0)
-    noise = np.random.default_rng(0).normal(size=x0.shape)
-    starts = x0, x0 + PERTURBATION * np.where(x0 == 0, 1, np.abs(x0)) * noise
     records = []
     for solver in solvers:
         compile_seconds, solve = seconds_of(partial(solver_for, solver, fun, evaluate, x0))
         for number, start in enumerate(starts[: start_count(x0.size)]):
             # A peer gets, for each problem, the loosest tolerance at which it passes.
             for tol in tolerances(solver, GTOL):
-                seconds, (x, nit, nfev) = seconds_of(partial(solve, start, tol))
+                seconds, (x, nit, nfev, _) = seconds_of(partial(solve, start, tol))
                 value, gradient = evaluate(x)
                 norm = float(np.linalg.norm(gradient))
                 solved = bool(norm <= GTOL and np.isfinite(value) and nit <= MAXITER)
@@ -113,7 +122,7 @@ def report(title: str, records: list[Record]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--max-n", type=int, default=1000)
+    parser.add_argument("--max-n", type=int, default=LARGEST_SMALL)
     parser.add_argument("--workers", type=int, default=1, help="processes; more disturb the times")
     parser.add_argument("--out", type=Path, default=Path("results"), help="a run resumes from here")
     options = parser.parse_args()
@@ -124,15 +133,17 @@ def main() -> None:
     records = [r for r in records if (r.method, r.problem) in done]
     jobs = {
         name: [solver for solver in SOLVERS if (solver, name) not in done]
-        for name, problem in catalog().items()
-        if jax.eval_shape(partial(getattr, problem, "y0")).size <= options.max_n
+        for name in catalog(options.max_n)
     }
     jobs = {name: solvers for name, solvers in jobs.items() if solvers}
-    with (
-        writing(path, records) as write,
-        ProcessPoolExecutor(options.workers, get_context("spawn")) as pool,
-    ):
-        for found in pool.map(run_problem, jobs, jobs.values()):
+    run = partial(run_problem, options.max_n)
+    with writing(path, records) as write, ExitStack() as stack:
+        each: Any = map
+        if options.workers > 1:
+            each = stack.enter_context(
+                ProcessPoolExecutor(options.workers, get_context("spawn"))
+            ).map
+        for found in each(run, jobs, jobs.values()):
             records += found
             for record in found:
                 write(record)

@@ -1,4 +1,4 @@
-"""Batches of curve fits in physical units, judged from outside. docs/reliability.md has the method."""
+"""Batches of curve fits in physical units. docs/reliability.md gives the method."""
 
 import argparse
 import warnings

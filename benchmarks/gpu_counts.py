@@ -1,4 +1,4 @@
-"""Launches and host synchronisations on an A100, counted without one. docs/gpu.md has the method."""
+"""Launches and host synchronisations on an A100, counted without one. See docs/gpu.md."""
 
 import argparse
 from collections import Counter

@@ -1,4 +1,4 @@
-"""Time jaxqn against its peers on six workloads. docs/performance.md gives the method."""
+"""Time jaxqn against its peers, warm and from the first call. See docs/performance.md."""
 
 import argparse
 from collections.abc import Callable
@@ -12,48 +12,61 @@ import numpy as np
 from harness import Worker, print_setting, print_table, race, seconds_of
 from jax import Array
 from rivals import JAX_PEERS, SCIPY_PEERS, solve_with_scipy, tolerances
-from workloads import GTOL, Workload, workload
+from workloads import FIRST_AT_DEFAULTS, NUMBERS, Workload, workload
 
 import jaxqn
 from jaxqn.plots import new_figure
 
 MAXITER = 2000
 SUBSAMPLE = 16
-# Giving up is quick, so a peer below this share is compared only if none solves more.
-LEAST_SHARE = 0.9
+DIFFERENTIATED = 6
 
 
 class Entry(NamedTuple):
     number: int
     solver: str
     form: str
-    tol: float = GTOL
+    tol: float | None = None
     gradient: bool = False
+
+
+class Test(NamedTuple):
+    """The outside test: a gradient's norm, and the shares of starts that must meet it."""
+
+    norm: float
+    aim: float = 0.999
+    least: float = 0.9
+    """Giving up is quick, so a peer below this share is compared only if none solves more."""
 
 
 class Score(NamedTuple):
     entry: Entry
-    compile_seconds: float
+    first_seconds: float
     run_seconds: float
-    share: float
+    norms: np.ndarray
+
+    def share(self, test: Test) -> float:
+        return float(np.mean(self.norms <= test.norm))
 
 
-def batch_solver(work: Workload, solver: str, form: str) -> Callable[..., Array]:
-    """A function from (starts, args, tol) to the solutions."""
+class Summary(NamedTuple):
+    name: str
+    peer: str
+    warm: list[float]
+    """The seconds of our direct call, ours in jit, the best peer, and the best under vmap."""
+    first: list[float]
+    """Those of the first call: ours, Optax's and Optimistix's, both under lax.map."""
 
-    def batch(x0s: Array, args: Any, tol: Any) -> Array:
-        options = {"gtol": tol, "maxiter": MAXITER}
-        if solver == "jaxqn" and form != "jit(vmap)":
-            return jaxqn.minimize_batch(work.fun, x0s, args, args_axes=0, **options).x
 
-        def one(row: Any) -> Array:
-            if solver == "jaxqn":
-                return jaxqn.minimize(work.fun, *row, **options).x
-            return JAX_PEERS[solver](work.fun, *row, tol, MAXITER)[0]
+def solve_batch(work: Workload, solver: str, form: str, x0s: Array, args: Any, tol: Any) -> Array:
+    if solver == "jaxqn":
+        limits = {} if tol is None else {"gtol": tol, "maxiter": MAXITER}
+        return jaxqn.minimize_batch(work.fun, x0s, args, args_axes=0, **limits).x  # type: ignore[arg-type]
 
-        return jax.vmap(one)((x0s, args)) if form == "jit(vmap)" else jax.lax.map(one, (x0s, args))
+    def one(row: Any) -> Array:
+        return JAX_PEERS[solver](work.fun, *row, tol, MAXITER).x
 
-    return batch
+    return jax.vmap(one)((x0s, args)) if form == "jit(vmap)" else jax.lax.map(one, (x0s, args))
 
 
 def with_gradient(solve: Callable[..., Array], x0s: Array, args: Any, tol: Any) -> Any:
@@ -68,45 +81,48 @@ def with_gradient(solve: Callable[..., Array], x0s: Array, args: Any, tol: Any) 
 
 
 @cache
-def compiled(entry: Entry) -> tuple[Callable[[float], Any], float]:
-    """A function of the tolerance, and the seconds that it took to trace and compile."""
-    work = workload(entry.number)
-    jax.clear_caches()
-    if entry.solver in SCIPY_PEERS:
-        evaluate = jax.jit(jax.value_and_grad(work.fun))
+def program(number: int, solver: str, form: str, gradient: bool) -> Callable[[Any], Any]:
+    """A function of the tolerance, which compiles when it is first called."""
+    work = workload(number)
+    if solver in SCIPY_PEERS:
+        one = partial(solve_with_scipy, solver, jax.jit(jax.value_and_grad(work.fun)))
         rows = [(work.x0s[i], [arg[i] for arg in work.args]) for i in range(SUBSAMPLE)]
-        one = partial(solve_with_scipy, entry.solver, evaluate)
-        seconds, _ = seconds_of(lambda: evaluate(np.asarray(rows[0][0]), *rows[0][1]))
-        return lambda tol: np.array([one(*row, tol, MAXITER)[0] for row in rows]), seconds
-    solve = batch_solver(work, entry.solver, entry.form)
-    if entry.form == "direct":
-        run = partial(solve, work.x0s, work.args)
-        return run, seconds_of(lambda: run(GTOL))[0] - seconds_of(lambda: run(GTOL))[0]
-    jitted = jax.jit(partial(with_gradient, solve) if entry.gradient else solve)
-    seconds, program = seconds_of(lambda: jitted.lower(work.x0s, work.args, GTOL).compile())
-    return partial(program, work.x0s, work.args), seconds
+        return lambda tol: np.array([one(*row, tol, MAXITER).x for row in rows])
+    solve: Any = partial(solve_batch, work, solver, form)
+    if form != "direct":
+        solve = jax.jit(partial(with_gradient, solve) if gradient else solve)
+    return partial(solve, work.x0s, work.args)
 
 
 def runner(entry: Entry) -> Callable[[], Any]:
-    return partial(compiled(entry._replace(tol=GTOL))[0], entry.tol)
+    return partial(program(*entry[:3], entry.gradient), entry.tol)
 
 
 def score(entry: Entry) -> Score:
+    """`first_seconds` includes the compiling only at a program's first tolerance."""
     work, run = workload(entry.number), runner(entry)
+    first, _ = seconds_of(run)
     seconds, result = seconds_of(run)
-    if seconds < 0.5:
+    compiling = first - seconds
+    if seconds < 0.1:
         seconds = race([run], 3)[0]
     xs = result[0] if entry.gradient else result
-    gradients = jax.vmap(jax.grad(work.fun))(xs, *(arg[: len(xs)] for arg in work.args))
-    share = float(np.mean(np.linalg.norm(gradients, axis=1) <= GTOL))
-    compile_seconds = compiled(entry._replace(tol=GTOL))[1]
-    return Score(entry, compile_seconds, seconds * len(work.x0s) / len(xs), share)
+    seconds *= len(work.x0s) / len(xs)
+    rows = (np.asarray(a, float)[: len(xs)] for a in (xs, *work.args))
+    norms = np.linalg.norm(gradients_of(work.fun)(*rows), axis=1)
+    return Score(entry, compiling + seconds, seconds, norms)
+
+
+@cache
+def gradients_of(fun: Callable[..., Array]) -> Callable[..., Array]:
+    return jax.jit(jax.vmap(jax.grad(fun)))
 
 
 def final(entries: list[Entry | None]) -> list[float]:
     """The median seconds of each entry, or NaN in place of a missing one."""
-    medians = iter(race([runner(entry) for entry in entries if entry], 11))
-    return [next(medians) if entry else np.nan for entry in entries]
+    distinct = list(dict.fromkeys(filter(None, entries)))
+    medians = dict(zip(distinct, race(list(map(runner, distinct)), 11), strict=True))
+    return [medians[entry] if entry else np.nan for entry in entries]
 
 
 def warm_up() -> None:
@@ -114,111 +130,146 @@ def warm_up() -> None:
     jax.jit(jax.grad(jnp.sin))(1.0)
 
 
-def calibrated(worker: Worker, limit: float, entry: Entry) -> Score | None:
-    """The score at the loosest tolerance that solves 99.9%, or as much as any does."""
-    scores: list[Score] = []
-    for tol in tolerances(entry.solver, GTOL):
+def calibrated(worker: Worker, limit: float, entry: Entry, test: Test) -> Score | None:
+    """The score at the loosest tolerance that meets the aim, or solves as much as any does."""
+    ladder, scores = tolerances(entry.solver, test.norm), []
+    if entry.number >= FIRST_AT_DEFAULTS:  # the aim is lower, so a looser one may do
+        ladder = [100 * ladder[0], 10 * ladder[0], 3 * ladder[0], *ladder]
+    for tol in ladder:
         if (found := worker.call(limit, score, entry._replace(tol=tol))) is None:
             break
-        scores.append(found)
-        if found.share >= 0.999:
-            return found
-    return next((s for s in scores if s.share >= max(t.share for t in scores) - 0.001), None)
+        compiling = (first := [*scores, found][0]).first_seconds - first.run_seconds
+        scores.append(found._replace(first_seconds=compiling + found.run_seconds))
+        if found.share(test) >= test.aim:
+            return scores[-1]
+    best = max((s.share(test) for s in scores), default=0)
+    return next((s for s in scores if s.share(test) >= best - 0.001), None)
 
 
-def heats(worker: Worker, limit: float, number: int, gradient: bool) -> list[Score]:
+def heats(worker: Worker, limit: float, number: int, gradient: bool) -> tuple[Any, Test]:
     """Score every solver in every form, and print the table."""
-    scores: dict[tuple[str, str], Score | None] = {}
-    for form in ("jit",) if gradient else ("direct", "jit", "jit(vmap)"):
-        entry = Entry(number, "jaxqn", form, gradient=gradient)
-        scores["jaxqn", form] = worker.call(None, score, entry)
+    scores: dict[tuple[str, str], Any] = {}
+    gtol = workload(number).gtol
+    for form in ("jit",) if gradient else ("direct", "jit"):
+        scores["jaxqn", form] = worker.call(
+            None, score, Entry(number, "jaxqn", form, gtol, gradient)
+        )
+    # At default options, a peer's median answer must be as good as our 99th percentile.
+    test = (
+        Test(gtol)
+        if gtol
+        else Test(float(np.quantile(scores["jaxqn", "jit"].norms, 0.99)), 0.5, 0.5)
+    )
     for solver in (s for s in JAX_PEERS if not gradient or s.startswith("Optimistix")):
         entry = Entry(number, solver, "lax.map", gradient=gradient)
-        scores[solver, "lax.map"] = mapped = calibrated(worker, limit, entry)
+        scores[solver, "lax.map"] = mapped = calibrated(worker, limit, entry, test)
         entry = entry._replace(form="jit(vmap)")
         scores[solver, "jit(vmap)"] = (
             worker.call(limit, score, entry._replace(tol=mapped.entry.tol))
             if mapped
-            else calibrated(worker, limit, entry)
+            else calibrated(worker, limit, entry, test)
         )
-    for solver in () if gradient else SCIPY_PEERS:
-        scores[solver, "loop"] = calibrated(worker, limit, Entry(number, solver, "loop"))
+    for solver in SCIPY_PEERS if gtol and not gradient else ():
+        scores[solver, "loop"] = calibrated(worker, limit, Entry(number, solver, "loop"), test)
 
     def cells(s: Score) -> list[str]:
-        times = [f"{1e3 * s.run_seconds:,.0f}", f"{s.compile_seconds:.1f}"]
-        return [f"{s.entry.tol:.0e}", *times, f"{s.share:.2%}"]
+        times = [f"{1e3 * s.run_seconds:,.0f}", f"{s.first_seconds:.1f}"]
+        return [f"{s.entry.tol:.0e}" if s.entry.tol else "default", *times, f"{s.share(test):.2%}"]
 
     late = ["", f"over the limit of {limit:g} s", "", ""]
     print_table(
         f"{number}. {workload(number).name}" + ", value and gradient" * gradient,
-        ["Solver", "Form", "Tolerance", "Run, ms", "Compile, s", "Solved"],
+        ["Solver", "Form", "Tolerance", "Warm, ms", "First call, s", f"‖g‖ <= {test.norm:.0e}"],
         ([*key, *(cells(s) if s else late)] for key, s in scores.items()),
     )
-    return [s for s in scores.values() if s]
+    return {key: s for key, s in scores.items() if s}, test
 
 
-def fastest(scores: list[Score], *forms: str) -> Entry | None:
-    peers = [s for s in scores if s.entry.solver != "jaxqn" and s.entry.form in forms]
+def fastest(scores: Any, test: Test, *forms: str) -> Entry | None:
+    peers = [s for (_, form), s in scores.items() if form in forms]
     if not peers:
         return None
-    return min(peers, key=lambda s: (-min(s.share, LEAST_SHARE), s.run_seconds)).entry
+    return min(peers, key=lambda s: (-min(s.share(test), test.least), s.run_seconds)).entry
 
 
-def draw(times: dict[str, list[float]], path: Path) -> None:
-    figure, (axis,) = new_figure(1)
-    figure.set_size_inches(8, 4.2)
-    rows = np.arange(len(times))
-    series = {0: "jaxqn", 3: "fastest peer, in its best form", 4: "fastest peer under jit(vmap)"}
-    for offset, (column, label) in enumerate(series.items()):
-        widths = [1e3 * row[column] for row in times.values()]
-        color = ["C0", "0.45", "0.75"][offset]
-        bars = axis.barh(rows + 0.27 * (offset - 1), widths, 0.27, label=label, color=color)
-        axis.bar_label(bars, fmt="{:,.0f}", padding=2, fontsize=8)
-    axis.set_yticks(rows, list(times))
-    axis.set(xscale="log", xlabel=f"milliseconds for the whole batch (JAX {jax.__version__}, CPU)")
-    axis.margins(x=0.1)
-    axis.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    figure.savefig(path, dpi=110)
+def measure(worker: Worker, limit: float, number: int) -> Summary:
+    scores, test = heats(worker, limit, number, False)
+    best = fastest(scores, test, "lax.map", "jit(vmap)")
+    ours = [scores["jaxqn", form].entry for form in ("direct", "jit")]
+    warm = worker.call(None, final, [*ours, best, fastest(scores, test, "jit(vmap)")])
+    keys = ("jaxqn", "direct"), ("Optax L-BFGS", "lax.map"), ("Optimistix BFGS", "lax.map")
+    first = [scores[key].first_seconds if key in scores else np.nan for key in keys]
+    label = f"{best.solver}, {best.form}" if best else "none within the limit"
+    return Summary(f"{number}. {workload(number).name}", label, warm, first)
+
+
+def differentiate(worker: Worker, limit: float) -> None:
+    scores, test = heats(worker, limit, DIFFERENTIATED, True)
+    ours = scores["jaxqn", "jit"].entry
+    entries = [ours._replace(gradient=False), ours, fastest(scores, test, "lax.map", "jit(vmap)")]
+    alone, both, peer = worker.call(None, final, entries)
+    print(f"\nValue and gradient: {1e3 * both:.0f} ms, {both / alone:.2f} times the solve alone.")
+    print(f"Optimistix takes {peer / both:.2f} times as long.")
+
+
+def report(summaries: list[Summary]) -> None:
+    def cells(s: Summary) -> list[str]:
+        direct, jitted, peer, vmapped = s.warm
+        ratios = (f"{ratio:.1f}" for ratio in (peer / direct, peer / jitted, vmapped / direct))
+        row = [s.name, f"{1e3 * direct:.0f}", s.peer, *ratios, *(f"{t:.1f}" for t in s.first)]
+        return ["over the limit" if cell == "nan" else cell for cell in row]
+
+    header = ["Workload", "jaxqn, ms", "Fastest peer", "Peer / direct", "Peer / jit"]
+    header += ["Peer in vmap / direct", "First call, s", "Optax's", "Optimistix's"]
+    print_table("Ratios of medians", header, map(cells, summaries))
+    first = np.log([s.first for s in summaries])
+    optax, optimistix = np.exp(np.nanmean(first[:, :1] - first[:, 1:], axis=0))
+    print(f"\nOur first call takes {optax:.2f} times Optax's, and {optimistix:.2f} Optimistix's.")
+
+
+def draw(summaries: list[Summary], path: Path) -> None:
+    figure, (warm, first) = new_figure(2)
+    figure.set_size_inches(10, 1.5 + 0.4 * len(summaries))
+    rows = np.arange(len(summaries))
+    for axis, times, peer, label, digits in (
+        (
+            warm,
+            [1e3 * np.array(s.warm)[[0, 2]] for s in summaries],
+            "fastest peer",
+            "warm call, ms",
+            0,
+        ),
+        (first, [s.first[:2] for s in summaries], "Optax", "first call, s", 1),
+    ):
+        for column, (name, color) in enumerate((("jaxqn", "C0"), (peer, "0.6"))):
+            widths = np.array(times)[:, column]
+            bars = axis.barh(rows + 0.4 * column - 0.2, widths, 0.4, label=name, color=color)
+            axis.bar_label(bars, fmt=f"{{:,.{digits}f}}", padding=2, fontsize=7)
+        axis.set(xlabel=f"{label} (JAX {jax.__version__}, CPU)", ylim=(len(rows) - 0.4, -0.6))
+        axis.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    warm.set(xscale="log", yticks=rows, yticklabels=[s.name for s in summaries])
+    first.set(yticks=rows, yticklabels=[])
+    for axis in warm, first:
+        axis.margins(x=0.12)
+    figure.savefig(path, dpi=100)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--workloads", type=int, nargs="+", choices=range(1, 7), default=range(1, 7)
-    )
-    parser.add_argument("--limit", type=float, default=10, help="seconds for each try of a peer")
+    parser.add_argument("--workloads", type=int, nargs="+", choices=NUMBERS, default=NUMBERS)
+    parser.add_argument("--limit", type=float, default=15, help="seconds for each try of a peer")
     parser.add_argument("--plot", type=Path, help="where to save a chart")
     options = parser.parse_args()
+    warm_up()
     print_setting()
-    worker, times, rows = Worker(warm_up), {}, []
-    for number in options.workloads:
-        scores = heats(worker, options.limit, number, False)
-        best = fastest(scores, "lax.map", "jit(vmap)")
-        entries = [*(s.entry for s in scores[:3]), best, fastest(scores, "jit(vmap)")]
-        times[workload(number).name] = medians = worker.call(None, final, entries)
-        direct, jitted, habit, peer, vmapped = medians
-        ratios = peer / direct, vmapped / direct, peer / jitted, habit / jitted
-        label = f"{best.solver}, {best.form}" if best else "none within the limit"
-        cells = ["over the limit" if np.isnan(ratio) else f"{ratio:.2f}" for ratio in ratios]
-        rows.append([number, f"{1e3 * direct:.0f}", label, *cells])
-    if 6 in options.workloads:
-        scores = heats(worker, options.limit, 6, True)
-        entries = [
-            Entry(6, "jaxqn", "jit"),
-            scores[0].entry,
-            fastest(scores, "lax.map", "jit(vmap)"),
-        ]
-        alone, both, peer = worker.call(None, final, entries)
-        print(
-            f"\nValue and gradient: {1e3 * both:.0f} ms, {both / alone:.2f} times the solve alone."
-        )
-        print(f"Optimistix takes {peer / both:.2f} times as long.")
+    worker = Worker(warm_up)
+    summaries = [measure(worker, options.limit, number) for number in options.workloads]
+    if DIFFERENTIATED in options.workloads:
+        differentiate(worker, options.limit)
     worker.close()
-    header = ["Workload", "jaxqn, ms", "Fastest peer", "Peer / direct", "Peer in vmap / direct"]
-    print_table("Ratios of medians", [*header, "Peer / jit", "Our vmap / jit"], rows)
+    report(summaries)
     if options.plot:
-        draw(times, options.plot)
+        draw(summaries, options.plot)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,20 @@
-"""The six workloads on which jaxqn is timed against its peers."""
+"""The workloads on which jaxqn is timed against its peers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
 
 GTOL = 1e-6
+NUMBERS = range(1, 19)
+FIRST_AT_DEFAULTS = 7
 
 
 @dataclass(frozen=True)
@@ -18,6 +25,7 @@ class Workload:
     fun: Callable[..., Array]
     x0s: Array
     args: tuple[Array, ...] = ()
+    gtol: float | None = GTOL
 
 
 def chained_rosenbrock(x: Array) -> Array:
@@ -41,8 +49,82 @@ def ridge_logistic(w: Array, features: Array, labels: Array, penalty: Array) -> 
     return jnp.mean(jnp.logaddexp(0, -labels * (features @ w))) + 0.5 * penalty * jnp.sum(w**2)
 
 
+def peak_fit(p: Array, y: Array) -> Array:
+    t = jnp.linspace(-4, 4, 50, dtype=p.dtype)
+    return jnp.sum((p[0] * jnp.exp(-0.5 * ((t - p[1]) / p[2]) ** 2) + p[3] - y) ** 2)
+
+
+def peak_data(rng: np.random.Generator, count: int) -> tuple[np.ndarray, ...]:
+    y = 2 * np.exp(-0.5 * np.linspace(-4, 4, 50) ** 2) + 0.05 * rng.normal(size=(count, 50))
+    return np.array([2, 0, 1, 0.3]) + rng.uniform(-0.25, 0.25, (count, 4)), y
+
+
+def network(w: Array, y: Array) -> Array:
+    """Four tanh units with weight decay, on 32 points."""
+    t, (inner, bias, outer) = jnp.linspace(-2, 2, 32, dtype=w.dtype), w.reshape(3, 4)
+    hidden = jnp.tanh(t[:, None] * inner[None] + bias[None])
+    return jnp.sum((hidden @ outer - y) ** 2) + 0.1 * jnp.sum(w**2)
+
+
+def negative_binomial(p: Array, counts: Array) -> Array:
+    size, mean = jnp.exp(p)
+    ways = gammaln(counts + size) - gammaln(size)
+    return -jnp.sum(ways - size * jnp.log1p(mean / size) - counts * jnp.log1p(size / mean))
+
+
+def gaussian_process(p: Array, y: Array) -> Array:
+    t, (length, amplitude, noise) = jnp.linspace(0, 6, 24, dtype=p.dtype), jnp.exp(p)
+    kernel = amplitude**2 * jnp.exp(-0.5 * ((t[:, None] - t[None]) / length) ** 2)
+    factor = jnp.linalg.cholesky(kernel + noise**2 * jnp.eye(24, dtype=p.dtype))
+    z = solve_triangular(factor, y, lower=True)
+    return z @ z / 2 + jnp.sum(jnp.log(jnp.diag(factor)))
+
+
+def moving_average(p: Array, y: Array) -> Array:
+    """The innovations of an ARMA(1, 1) series with a mean."""
+
+    def step(expected: Array, value: Array) -> tuple[Array, Array]:
+        error = value - p[0] - expected
+        return p[1] * (value - p[0]) + jnp.tanh(p[2]) * error, error
+
+    return jnp.sum(jax.lax.scan(step, jnp.zeros_like(p[0]), y)[1] ** 2)
+
+
+PIPES = np.random.default_rng(0).integers(12, size=(2, 36))
+
+
+def pipe_network(pressure: Array, demand: Array) -> Array:
+    """The imbalance at 12 junctions, each of which also leaks."""
+    flow = jnp.arcsinh(pressure[PIPES[0]] - pressure[PIPES[1]])
+    return jnp.sum((pressure.at[PIPES[0]].add(flow).at[PIPES[1]].add(-flow) - demand) ** 2)
+
+
+def at_defaults(index: int, dtype: Any) -> Workload:
+    rng = np.random.default_rng(index)
+
+    def noisy(count: int, curve: np.ndarray) -> np.ndarray:
+        return curve + 0.1 * rng.normal(size=(count, len(curve)))
+
+    shocks = rng.normal(size=(512, 100))
+    series = 1 + shocks + 0.9 * np.roll(shocks, 1, axis=1) + 0.45 * np.roll(shocks, 2, axis=1)
+    name, fun, x0s, data = [
+        ("peak fits", peak_fit, *peak_data(rng, 2048)),
+        ("tanh network", network, rng.normal(size=(512, 12)), noisy(512, np.sin(np.linspace(-4, 4, 32)))),
+        ("negative binomial", negative_binomial, np.ones((1024, 2)), rng.negative_binomial(3, 0.3, (1024, 100))),
+        ("Cholesky", gaussian_process, np.full((256, 3), -0.5), noisy(256, np.sin(np.linspace(0, 6, 24)))),
+        ("scan", moving_average, np.zeros((512, 3)), series),
+        ("indexed update", pipe_network, np.zeros((1024, 12)), rng.normal(size=(1024, 12))),
+    ][index]  # fmt: skip
+    name = f"{name}, {len(x0s)} x n={x0s.shape[1]}, {dtype.__name__}"
+    return Workload(name, fun, jnp.asarray(x0s, dtype), (jnp.asarray(data, dtype),), None)
+
+
+@cache
 def workload(number: int) -> Workload:
-    """Workload 1 to 6, with the same data on every call."""
+    """The same data on every call. 7 to 12 are in float64, and 13 to 18 repeat them in float32."""
+    if number >= FIRST_AT_DEFAULTS:
+        single, index = divmod(number - FIRST_AT_DEFAULTS, 6)
+        return at_defaults(index, np.float32 if single else np.float64)
     rng = np.random.default_rng(number)
 
     def uniform(count: int, n: int, half_width: float = 2.0) -> Array:

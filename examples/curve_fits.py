@@ -20,18 +20,15 @@ def negative_log_likelihood(params: Array, data: Array) -> Array:
     return 0.5 * jnp.sum(((curve(params) - data) / NOISE) ** 2)
 
 
-def standard_errors(params: Array, data: Array) -> Array:
-    # The true Hessian: a quasi-Newton estimate is too rough for error bars.
-    covariance = jnp.linalg.inv(jax.hessian(negative_log_likelihood)(params, data))
-    return jnp.sqrt(jnp.diag(covariance))
-
-
 truth_key, noise_key = jax.random.split(jax.random.key(0))
 truth = jax.random.uniform(truth_key, (SETS, 3), minval=1, maxval=2)
 data = jax.vmap(curve)(truth) + NOISE * jax.random.normal(noise_key, (SETS, len(times)))
 
-fits = jaxqn.minimize_batch(negative_log_likelihood, jnp.ones((SETS, 3)), (data,), args_axes=(0,))
-errors = jax.jit(jax.vmap(standard_errors))(fits.x, data)
+# The true Hessian: a quasi-Newton estimate is too rough for error bars.
+fits = jaxqn.minimize_batch(
+    negative_log_likelihood, jnp.ones((SETS, 3)), (data,), args_axes=(0,), hess_inv="exact"
+)
+errors = jnp.sqrt(jnp.einsum("bii->bi", fits.hess_inv))
 
 print(f"Converged: {fits.success.sum()} of {SETS}")
 for i, name in enumerate(("amplitude", "rate", "offset")):

@@ -40,6 +40,18 @@ def test_curve_fits(tmp_path):
     assert 94 < numbers("interval:", out)[0] < 96
 
 
+def test_unmixing(tmp_path):
+    out = run("unmixing.py", tmp_path)
+    assert "Converged: 5000 of 5000" in out
+    assert 40 < numbers("exactly zero:", out)[0] < 60
+    assert numbers("Largest error:", out)[0] < 0.05
+
+
+def test_ode_fit(tmp_path):
+    out = run("ode_fit.py", tmp_path)
+    assert_allclose(numbers("rate:", out), [2e-3, 5e-4], rtol=0.05)
+
+
 def test_physics_informed(tmp_path):
     adam, broyden = numbers("error", run("physics_informed.py", tmp_path))
     assert broyden < 1e-3 * adam

@@ -12,7 +12,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-FORMAT = 1
+FORMAT = 2
 StrPath = str | PathLike[str]
 
 
@@ -42,6 +42,13 @@ class Record(NamedTuple):
         return self.problem, self.n, self.start
 
 
+# Labels that begin with a letter and are still taken for a value: flags, dates and the like.
+# A closing quote counts too, so that reading is unambiguous.
+_CONVERTED = re.compile(
+    r"true|false|nan|inf(inity)?|n/?a|null|none|.*'"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/. ]*\d[-/., \d]*",
+    re.IGNORECASE | re.DOTALL,
+)
 COLUMNS = (*Record._fields, "format")
 _REQUIRED = [name for name in Record._fields if name not in Record._field_defaults]
 
@@ -64,7 +71,20 @@ def writing(path: StrPath | None, earlier: list[Record]) -> Iterator[Callable[[R
 
 def _cells(record: Record) -> tuple[Any, ...]:
     # 1 and 0, because spreadsheets translate TRUE and FALSE.
-    return (*record._replace(solved=int(record.solved)), FORMAT)  # type: ignore[arg-type]
+    record = record._replace(solved=int(record.solved))  # type: ignore[arg-type]
+    return (*(_as_text(cell) if isinstance(cell, str) else cell for cell in record), FORMAT)
+
+
+def _as_text(label: str) -> str:
+    """In single quotes, if a spreadsheet might compute, convert or trim it."""
+    is_word = label[:1].isalpha() and label == label.strip() and not _CONVERTED.fullmatch(label)
+    return label if is_word or not label else f"'{label}'"
+
+
+def _from_text(cell: str) -> str:
+    """Some spreadsheets drop the opening quote when they save."""
+    inner = cell.removeprefix("'")[:-1]
+    return inner if cell.endswith("'") and _as_text(inner) != inner else cell
 
 
 def read_csv(path: StrPath) -> list[Record]:
@@ -114,7 +134,7 @@ def _table(text: str, path: StrPath) -> tuple[list[str], list[tuple[int, list[st
     missing = _REQUIRED
     for delimiter in ",;\t|":
         reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
+            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
         )
         try:
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
@@ -141,13 +161,19 @@ def _record(cells: dict[str, str], where: str) -> Record:
                 f"{where}: {name} is {cells[name]!r}, but must be {expected}"
             ) from None
 
-    if cells.get("format") and parsed("format", int) > FORMAT:
-        raise ValueError(f"{where}: format {cells['format']} is from a newer jaxqn; upgrade it")
     for name in _REQUIRED:
         if not cells.get(name):
             raise ValueError(f"{where}: {name} is empty; fill it in, or delete the row")
     kinds = Record.__annotations__
     record = Record(**{name: parsed(name, kinds[name]) for name in kinds if cells.get(name)})
+    version = parsed("format", int) if cells.get("format") else 1
+    if version > FORMAT:
+        raise ValueError(
+            f"{where}: format is {version}. If the row holds totals, delete it; "
+            "otherwise it is from a newer jaxqn, so upgrade"
+        )
+    if version > 1:
+        record = Record(*(_from_text(cell) if isinstance(cell, str) else cell for cell in record))  # type: ignore[arg-type]
     if record.solved and not 0 <= record.run_seconds < math.inf:
         raise ValueError(f"{where}: run_seconds is {cells['run_seconds']!r}, but must be a time")
     return record

@@ -12,7 +12,7 @@ from jaxqn.calls.layout import as_array
 
 
 def read_bounds(lower: Any, upper: Any, parts: Split, is_batch: bool) -> Any:
-    """None, or the lists (lower, upper). In a batch, a bound of full rank has a row for each start."""
+    """None, or the lists (lower, upper). In a batch, one of full rank has a row for each start."""
     if lower is None and upper is None:
         return None
     sides = (
@@ -42,7 +42,7 @@ def _side(name: str, bound: Any, absent: float, parts: Split, is_batch: bool) ->
         if array.ndim > variable.ndim or any(size not in (1, whole) for size, whole in pairs):
             raise ValueError(
                 f"{name} has shape {array.shape}, which does not broadcast to the shape "
-                f"{variable.shape} of x0{'s' * is_batch}: give a scalar, or an entry for each variable"
+                f"{variable.shape} of x0{'s' * is_batch}: give a scalar, or one for each variable"
             )
         is_shared_row = is_batch and array.ndim == variable.ndim and array.shape[0] == 1
         arrays.append(array[0] if is_shared_row else array)

@@ -36,7 +36,7 @@ def exact(loop: Loop, inputs: Inputs, outcome: Outcome, by_differences: bool) ->
 
     It is worked out in the solve's units, so that no entry leaves the dtype's range.
     """
-    (x, f, g), unit, eps = outcome.point, outcome.unit, loop.precision.eps
+    (x, f, _), unit, eps = outcome.point, outcome.unit, loop.precision.eps
     index = lax.iota(jnp.int32, x.size)
     free = jnp.ones(x.size, bool) if inputs.box is None else box.side(inputs.box, x) == 0
 

@@ -116,13 +116,13 @@ def _traced(call: Call, parts: Split, layout: Layout, has_aux: bool) -> tuple[Ob
         leaves, found["aux"] = jax.tree.flatten(aux)
         return [f, *[g] * (g is not None), *leaves]
 
-    def trace_for(varying: frozenset[Any]) -> tuple[Any, Any]:
+    def trace_for(varying: frozenset[Any]) -> Any:
         x = _shaped((layout.size,), layout.dtype, False, varying)
-        return jax.make_jaxpr(evaluate)([_shaped(*a, varying) for a in data], x), x
+        return jax.make_jaxpr(evaluate)([_shaped(*a, varying) for a in data], x)
 
-    program, x = trace_for(varying)
+    program = trace_for(varying)
     if (wider := varying | varying_axes(program.consts)) != varying:
-        program, x = trace_for(wider)  # the closure varies over a mesh
+        program = trace_for(wider)  # the closure varies over a mesh
     is_traced = any(isinstance(constant, jax.core.Tracer) for constant in program.consts)
     gradient = "reverse" if call.jac is None else "forward" if call.jac == "forward" else "given"
     eps = max(layout.eps, float(jnp.finfo(program.out_avals[0].dtype).eps))

@@ -97,7 +97,7 @@ def prepare(call: Call, parts: Split, settings: Settings, values: Values, count:
 def prepare_batch(
     call: Call, settings: Settings, values: Values, mesh: Any
 ) -> tuple[Prepared, tuple[bool, ...], Placement | None]:
-    """Also, for each leaf of the operands whether it has a row for each start, and where they lie."""
+    """Also which leaves of the operands have a row for each start, and where they lie."""
     parts = split(call)
     count = count_starts(parts)
     if values.earlier is not None and np.shape(values.earlier.status) != (count,):

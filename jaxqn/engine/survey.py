@@ -197,7 +197,9 @@ class Surveyor:
         error = lax.abs(rise - dot(self.g + 0.5 * y, s))
         # Two probes may well see too little. But an error measured elsewhere may be long gone.
         earlier = self.frame.noise_at(self.point.f)
-        noise = lax.clamp(4 * error, earlier, where(rise == 0, lax.max(earlier, 4 * error), 128 * error))
+        noise = lax.clamp(
+            4 * error, earlier, where(rise == 0, lax.max(earlier, 4 * error), 128 * error)
+        )
         # A difference of large terms moves in coarse steps; go on until it takes one.
         again = self.stuck & (rise == 0) & (survey.tries < 4)
         index = survey.index + (~again).astype(jnp.int32)

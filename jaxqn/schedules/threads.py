@@ -74,9 +74,13 @@ class SpanRunner:
                     whole[first : first + count] = part[:count]
 
         def work_as_the_caller() -> None:  # JAX's settings belong to a thread
-            with jax.enable_x64(wide), jax.transfer_guard("allow"):
-                with jax.debug_nans(False), jax.debug_infs(False):
-                    work()
+            with (
+                jax.enable_x64(wide),
+                jax.transfer_guard("allow"),
+                jax.debug_nans(False),
+                jax.debug_infs(False),
+            ):
+                work()
 
         executor = ThreadPoolExecutor(workers)
         try:

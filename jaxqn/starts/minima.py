@@ -1,5 +1,6 @@
 """Which solutions of a batch are the same point, and which of those points are saddles."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.calls.program import Operands
+from jaxqn.calls.program import Operands, Program
 from jaxqn.calls.route import Prepared
 from jaxqn.engine import box
 from jaxqn.engine.loop import Loop
@@ -53,13 +54,7 @@ def examine(
         return np.zeros(len(rows), bool), points[rows], np.where(known, scale, scale.max())
 
     def make() -> Any:
-        def examine_rows(operands: Operands, points: Array, rows: Array, scale: Array) -> Any:
-            batch = program.batch(operands, own)
-            return lax.map(
-                lambda row: _examine(program.task.loop, batch.row(row), points[row], scale), rows
-            )
-
-        return jax.jit(examine_rows)
+        return jax.jit(partial(examine_rows, program, own))
 
     given = np.where(known, scale, 1).astype(points.dtype)
     found = program.variants.get_or_make(("saddles", own), make)(operands, points, rows, given)
@@ -69,12 +64,24 @@ def examine(
     return saddles, polished, np.where(known, scale, reach * unit)
 
 
+def examine_rows(
+    program: Program,
+    own: tuple[bool, ...],
+    operands: Operands,
+    points: Array,
+    rows: Array,
+    scale: Array,
+) -> Any:
+    batch, loop = program.batch(operands, own), program.task.loop
+    return lax.map(lambda row: _examine(loop, batch.row(row), points[row], scale), rows)
+
+
 def _examine(loop: Loop, inputs: Inputs, x: Array, scale: Array) -> tuple[Array, Array, Array]:
     eps, count = loop.precision.eps, x.size
     free = jnp.ones(count, bool) if inputs.box is None else box.side(inputs.box, x) == 0
 
     def around(steps: Array) -> tuple[Array, ...]:
-        """The sum of f, the differences of g and of x, and the mean of g, at x + step and x - step."""
+        """Over x + step and x - step: the sum of f, the changes of g and x, and the mean g."""
         at = lax.map(
             lambda s: loop.at(box.project(inputs.box, x + s), inputs), jnp.vstack([steps, -steps])
         )

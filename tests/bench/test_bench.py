@@ -1,15 +1,21 @@
 """The benchmark runner, its file and its command."""
 
+from csv import reader
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import ROOT, output_of, start_python
+from hypothesis import given
+from hypothesis import strategies as st
 
 from jaxqn import Method, bench, methods
 from jaxqn.bench.cli import main
+from jaxqn.bench.records import writing
 from jaxqn.problems import Problem
 
 FORMAT_1 = ROOT / "tests/data/bench-format-1.csv"
+FORMAT_2 = ROOT / "tests/data/bench-format-2.csv"
 BOWL = Problem("bowl", lambda x: jnp.sum(x**2 + x**4), [[1, 2], [0, 0], [np.nan, 0]])
 
 
@@ -86,6 +92,34 @@ def test_format_1_still_opens():
     assert all(r.gtol == 1e-6 and r.device == "cpu" and r.grad_norm <= 1e-6 for r in records)
 
 
+RISKY = ["=1+1", "+x", "-1", "@a", "007", "1/2", "TRUE", "Mar-1", " a ", "'a", "f'", "'", "\t=1"]
+
+
+def written(labels, path):
+    records = [bench.Record(label, label, 2, 0, True, 1, 2, 0.5) for label in labels]
+    with writing(path, records):
+        return [record[:8] for record in records]
+
+
+def test_labels_stay_text_in_a_spreadsheet(tmp_path):
+    written([*RISKY, "bfgs"], tmp_path / "labels.csv")
+    with (tmp_path / "labels.csv").open(newline="") as file:
+        cells = [row[0] for row in list(reader(file))[1:]]
+    assert cells == [*(f"'{label}'" for label in RISKY), "bfgs"]
+
+
+@given(labels=st.lists(st.text(min_size=1) | st.sampled_from(RISKY), unique=True))
+def test_labels_come_back_unchanged(labels, tmp_path_factory):
+    path = tmp_path_factory.mktemp("labels") / "labels.csv"
+    assert written(labels, path) == [record[:8] for record in bench.read_csv(path)]
+
+
+def test_format_2_opens_and_format_1_keeps_its_quotes(tmp_path):
+    assert [record.method for record in bench.read_csv(FORMAT_2)] == ["=1+1", "bfgs"]
+    (tmp_path / "old.csv").write_text(FORMAT_1.read_text().replace("\nbfgs,", "\n'1',"))
+    assert bench.read_csv(tmp_path / "old.csv")[0].method == "'1'"
+
+
 def semicolons(text):
     rows = [line.split(",") for line in text.splitlines()]
     return "\r\n".join(
@@ -118,7 +152,9 @@ def test_damaged_files(tmp_path):
         assert len(bench.read_csv(path)) == 9
     for damaged, words in [
         (text.replace(",2,0,", ",two,0,", 1), "line 2: n is 'two'"),
-        (text.replace(",1\n", ",2\n"), "newer jaxqn"),
+        (text.replace(",1\n", ",3\n"), "newer jaxqn"),
+        (text + ",,20,0,10,300,400,0.5,,,,,,,,,,10\n", "line 12: method is empty"),
+        (text + "Total,all,20,0,10,300,400,0.5,,,,,,,,,,10\n", "line 12: solved is '10'"),
         (text + text.splitlines()[1] + "\n", "line 12: a second row"),
     ]:
         path.write_text(damaged)

@@ -121,6 +121,36 @@ def test_options_as_scipy_takes_them():
     assert scipy_solve(jac=rosen_der, options={"norm": -np.inf, "gtol": 100}).nit == 0
 
 
+def test_xrtol_and_a_dense_form_of_the_operator():
+    full, short = (scipy_solve(jac=rosen_der, options={"xrtol": t}) for t in (0, 1e-3))
+    assert short.success
+    assert short.nit < full.nit
+    H = scipy_solve(jac=rosen_der, method="lbfgs").hess_inv
+    assert_allclose(H.todense() @ START, H(START))
+
+
+def test_fixed_variables():
+    result = scipy_solve(bounds=[(2, 2), (None, None)])
+    assert_allclose(result.x, [2, 4])
+    assert np.isnan(result.jac).tolist() == [True, False]
+    result = scipy_solve(bounds=[(2, 2), (3, 3)])
+    assert (result.success, result.nfev, result.fun) == (True, 1, 101)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"bounds": [(0, 1)] * 3}, "number of bounds"),
+        ({"bounds": [(0, 1), (2, 1)]}, "Variable 1 has no room"),
+        ({"options": {"hess_inv0": -np.eye(2)}}, "positive definite"),
+        ({"options": {"c1": 0.95}}, "c1 < c2"),
+    ],
+)
+def test_wrong_calls(options, words):
+    with pytest.raises(ValueError, match=words):
+        scipy_solve(**options)
+
+
 def test_a_global_that_changes_between_two_solves():
     def fun(x):
         return jnp.sum((x - TARGET) ** 2)

@@ -1,5 +1,8 @@
 """Several devices give the results of one, and do not talk while they solve."""
 
+from types import SimpleNamespace
+from unittest import mock
+
 import jax
 import pytest
 from helpers import bowl, uniform
@@ -8,6 +11,8 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxqn import minimize, minimize_batch
+from jaxqn.calls import route
+from jaxqn.calls.program import Program
 
 STARTS, CENTERS = uniform(12, 3), uniform(12, 3, seed=1)
 COLLECTIVES = ("all-reduce", "all-gather", "all-to-all", "collective-permute")
@@ -78,6 +83,21 @@ def test_plain_vmap_over_sharded_starts(kind):
     starts, centers = jax.device_put((STARTS, CENTERS), NamedSharding(mesh_of(kind), P("starts")))
     habit = jax.jit(jax.vmap(lambda x, c: minimize(scaled, x, (c, 2.0))))
     assert_as_on_one_device(habit(starts, centers))
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_an_accelerator_keeps_its_results_and_is_not_driven_from_the_host(batched):
+    device = jax.devices()[2]
+    starts = jax.device_put(STARTS if batched else STARTS[0], device)
+    with (
+        mock.patch.object(route, "_direct_device", return_value=SimpleNamespace(platform="gpu")),
+        mock.patch.object(Program, "in_spans", side_effect=AssertionError),
+        mock.patch.object(Program, "in_stretches", side_effect=AssertionError),
+        jax.transfer_guard("disallow"),
+    ):
+        result = (minimize_batch if batched else minimize)(bowl, starts, (1.0,))
+    assert result.x.devices() == {device}
+    assert_allclose(result.x, 1, atol=1e-7)
 
 
 def test_a_direct_call_stays_on_its_device():

@@ -1,0 +1,94 @@
+"""Problems with each variable in a random unit. docs/reliability.md gives the method."""
+
+import argparse
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cutest import catalog
+from harness import print_setting, print_table
+from rivals import solve_with_scipy
+from workloads import chained_rosenbrock, extended_rosenbrock
+
+import jaxqn
+
+LARGEST, DRAWS = 12, 2
+
+
+def solve_in_units(fun: Any, x0: np.ndarray, draws: int, **options: Any) -> tuple[Any, np.ndarray]:
+    """The results, first as given and then in units from 1e-6 to 1e6, and their plain x."""
+    units = 1e6 ** np.random.default_rng(0).uniform(-1, 1, (1 + draws, x0.size))
+    units[0] = 1
+    units = units.astype(x0.dtype)
+    results = jaxqn.minimize_batch(
+        lambda x, unit: fun(x / unit), x0 * units, (units,), args_axes=0, **options
+    )
+    return results, np.asarray(results.x) / units
+
+
+def is_right(evaluate: Any, x: np.ndarray) -> bool:
+    """Whether SciPy, given the plain problem and this answer, finds next to nothing to gain."""
+    f = float(evaluate(x)[0])
+    polished = solve_with_scipy("SciPy BFGS", evaluate, x, (), 1e-10, 1000).x
+    return bool(f - evaluate(polished)[0] <= 1e-6 * max(1, abs(f)))
+
+
+def small() -> None:
+    rows, wrong = [], []
+    for name, problem in catalog(LARGEST).items():
+        fun = partial(problem.objective, args=problem.args)
+        x0 = np.asarray(problem.y0, float)
+        results, xs = solve_in_units(fun, x0, DRAWS, schedule="serial")
+        evaluate = jax.jit(jax.value_and_grad(fun))
+        for i in range(1, 1 + DRAWS):
+            right, success = is_right(evaluate, xs[i]), bool(results.success[i])
+            rows.append((right, success, float(results.nfev[i] / results.nfev[0])))
+            if not (right and success):
+                status = jaxqn.Status(int(results.status[i])).name
+                wrong.append(f"{name} ({'right' if right else 'wrong'}, {status})")
+        jax.clear_caches()
+    rights, successes, ratios = map(np.array, zip(*rows, strict=True))
+    counts = len(rows), rights.sum(), (successes & ~rights).sum(), (rights & ~successes).sum()
+    print_table(
+        f"CUTEst, n <= {LARGEST}",
+        ["Runs", "Right", "False successes", "False failures", "Evaluations over the plain's"],
+        [[*counts, f"{np.exp(np.log(ratios).mean()):.2f}"]],
+    )
+    print("\n" + ", ".join(wrong))
+
+
+def large() -> None:
+    rng = np.random.default_rng(0)
+    mixing = rng.normal(size=(1500, 1000)) / 30
+
+    def regression(x: Any) -> Any:
+        return jnp.sum(jnp.log(jnp.cosh(mixing.astype(x.dtype) @ (x - 1))))
+
+    rows = []
+    for fun in extended_rosenbrock, chained_rosenbrock, regression:
+        for dtype in np.float32, np.float64:
+            results, xs = solve_in_units(fun, rng.uniform(0.5, 2, 1000).astype(dtype), 4)
+            solved = f"{results.success[1:].sum()} of 4"
+            counts = results.nfev[0], f"{np.median(results.nfev[1:]):.0f}"
+            rows.append([fun.__name__, dtype.__name__, solved, f"{abs(xs - 1).max():.0e}", *counts])
+    header = ["Objective", "dtype", "Successes", "Largest error", "Evaluations, plain", "in units"]
+    print_table("n = 1000", header, rows)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (large, small)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")  # SciPy warns of each overflow
+    print_setting()
+    for name in options.parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

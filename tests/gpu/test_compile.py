@@ -1,0 +1,74 @@
+"""XLA's GPU compiler takes our programs. These need the `cuda` extra, but no GPU."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from a100 import DEVICE, compile_for_gpu, device_bytes, trips_of
+from helpers import bowl, rosenbrock
+
+from jaxqn import minimize, minimize_batch
+from jaxqn.calls.arguments import make_call
+from jaxqn.calls.options import parse
+from jaxqn.calls.route import prepare_batch
+from jaxqn.starts import minima
+
+
+def starts(count, n):
+    return jax.ShapeDtypeStruct((count, n), np.float32)
+
+
+def compiled_batch(count, n, **options):
+    return compile_for_gpu(lambda x: minimize_batch(rosenbrock, x, **options), starts(count, n))
+
+
+@pytest.mark.parametrize("n", [10, 200])
+def test_one_start_has_three_loops(n):
+    compiled = compile_for_gpu(lambda x: minimize(rosenbrock, x), np.zeros(n, np.float32))
+    assert len(re.findall(r" while\(", compiled.as_text())) <= 3
+
+
+def test_a_batch_that_fits_is_never_refilled_and_its_steps_stay_lean():
+    compiled = compiled_batch(4096, 10)
+    assert " scatter(" not in compiled.as_text()
+    _, _, descent, _ = trips_of(compiled)
+    assert descent.synchronisations == 1
+    assert descent.launches <= 8 * 14
+
+
+@pytest.mark.parametrize(("count", "n", "method"), [(10**6, 2, "auto"), (10**5, 1000, "bfgs")])
+def test_large_batches_fit(count, n, method):
+    assert device_bytes(compiled_batch(count, n, method=method)) < DEVICE["device_memory_size"] / 5
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"lower": 0, "upper": 0.5, "hess_inv": "exact"},
+        {"history": True, "maxiter": 20, "method": "lbfgs"},
+    ],
+)
+def test_options(options):
+    assert "xla_cpu" not in compiled_batch(256, 4, **options).as_text()
+
+
+def test_derivatives():
+    def total(centers):
+        return minimize_batch(bowl, 0 * centers, (centers,), args_axes=0, lower=0).x.sum()
+
+    assert trips_of(compile_for_gpu(jax.grad(total), starts(256, 4)))[0].launches > 0
+
+
+def test_the_search_for_saddles_of_multistart():
+    x0s = np.zeros((8, 3), np.float32)
+    call = make_call(rosenbrock, x0s, (), None, None, None)._replace(axes=[])
+    (program, operands, _), own, _ = prepare_batch(call, *parse(method="lbfgs"), None)
+    compiled = compile_for_gpu(
+        lambda *arrays: minima.examine_rows(program, own, *arrays),
+        operands,
+        x0s,
+        np.arange(2),
+        x0s[0],
+    )
+    assert trips_of(compiled)[0].launches > 0
