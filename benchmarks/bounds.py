@@ -93,7 +93,7 @@ def timed(batch: Batch) -> Iterator[list[str]]:
     evaluate = jax.jit(jax.value_and_grad(fun))
 
     def ours() -> Any:
-        options = {"lower": lower, "upper": upper, "gtol": GTOL}
+        options: Any = {"lower": lower, "upper": upper, "gtol": GTOL}
         return jaxqn.minimize_batch(fun, x0s, (data,), args_axes=0, **options).x
 
     def one(x0: Any, row: Any) -> Any:
@@ -104,14 +104,14 @@ def timed(batch: Batch) -> Iterator[list[str]]:
         rows = zip(x0s[:SUBSAMPLE], data, strict=False)
         return np.array([solve(x0, (row,), bounds=(lower, upper)).x for x0, row in rows])
 
-    runs = {
+    runs: dict[str, Callable[[], Any]] = {
         "jaxqn": ours,
         "JAXopt, lax.map": partial(jax.jit(partial(jax.lax.map, lambda r: one(*r))), (x0s, data)),
         "JAXopt, jit(vmap)": partial(jax.jit(jax.vmap(one)), x0s, data),
         "SciPy, in a loop": loop,
     }
     answers = [np.asarray(run()) for run in runs.values()]
-    times = np.array(race(list(runs.values()), 5)) * [len(x0s) / len(xs) for xs in answers]
+    times = np.multiply(race(list(runs.values()), 5), [len(x0s) / len(xs) for xs in answers])
     for solver, xs, seconds in zip(runs, answers, times, strict=True):
         g = jax.vmap(jax.grad(fun))(xs, data[: len(xs)])
         share = np.mean(projected_norm(xs, g, lower, upper) <= GTOL)

@@ -56,7 +56,7 @@ class Family:
         with jax.enable_x64(True):
             model = np.asarray(jax.vmap(self.curve, (0, None))(jnp.asarray(truth), self.t))
         if self.noise == "poisson":
-            y = rng.poisson(model)
+            y: np.ndarray = rng.poisson(model)
         elif self.noise == "binomial":
             y = rng.binomial(200, model) / 200
         else:

@@ -132,7 +132,8 @@ def warm_up() -> None:
 
 def calibrated(worker: Worker, limit: float, entry: Entry, test: Test) -> Score | None:
     """The score at the loosest tolerance that meets the aim, or solves as much as any does."""
-    ladder, scores = tolerances(entry.solver, test.norm), []
+    scores: list[Score] = []
+    ladder = tolerances(entry.solver, test.norm)
     if entry.number >= FIRST_AT_DEFAULTS:  # the aim is lower, so a looser one may do
         ladder = [100 * ladder[0], 10 * ladder[0], 3 * ladder[0], *ladder]
     for tol in ladder:

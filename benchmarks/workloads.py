@@ -107,14 +107,17 @@ def at_defaults(index: int, dtype: Any) -> Workload:
 
     shocks = rng.normal(size=(512, 100))
     series = 1 + shocks + 0.9 * np.roll(shocks, 1, axis=1) + 0.45 * np.roll(shocks, 2, axis=1)
-    name, fun, x0s, data = [
+    wave, slow_wave = np.sin(np.linspace(-4, 4, 32)), np.sin(np.linspace(0, 6, 24))
+    counts = rng.negative_binomial(3, 0.3, (1024, 100))
+    choices: list[Any] = [
         ("peak fits", peak_fit, *peak_data(rng, 2048)),
-        ("tanh network", network, rng.normal(size=(512, 12)), noisy(512, np.sin(np.linspace(-4, 4, 32)))),
-        ("negative binomial", negative_binomial, np.ones((1024, 2)), rng.negative_binomial(3, 0.3, (1024, 100))),
-        ("Cholesky", gaussian_process, np.full((256, 3), -0.5), noisy(256, np.sin(np.linspace(0, 6, 24)))),
+        ("tanh network", network, rng.normal(size=(512, 12)), noisy(512, wave)),
+        ("negative binomial", negative_binomial, np.ones((1024, 2)), counts),
+        ("Cholesky", gaussian_process, np.full((256, 3), -0.5), noisy(256, slow_wave)),
         ("scan", moving_average, np.zeros((512, 3)), series),
         ("indexed update", pipe_network, np.zeros((1024, 12)), rng.normal(size=(1024, 12))),
-    ][index]  # fmt: skip
+    ]
+    name, fun, x0s, data = choices[index]
     name = f"{name}, {len(x0s)} x n={x0s.shape[1]}, {dtype.__name__}"
     return Workload(name, fun, jnp.asarray(x0s, dtype), (jnp.asarray(data, dtype),), None)
 

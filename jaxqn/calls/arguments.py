@@ -67,9 +67,10 @@ def as_data(leaf: Any) -> Any:
 
 
 def split(call: Call, shared: Callable[[Any], Any] = as_data) -> Split:
+    structure: Any
     leaves, structure = jax.tree.flatten((call.x0, call.args))
     x0_leaves = leaves[: structure.children()[0].num_leaves]
-    axes = [None] * len(leaves) if call.axes is None else [0] * len(x0_leaves) + list(call.axes)
+    axes: Any = [None] * len(leaves) if call.axes is None else [*[0] * len(x0_leaves), *call.axes]
     variables, data, is_batched = [], [], []
     for i, (leaf, axis) in enumerate(zip(leaves, axes, strict=True)):
         if i < len(x0_leaves) and (variable := as_variable(leaf)) is not None:

@@ -89,9 +89,9 @@ class Inventory:
         self.has_numbers = False
         """Whether a trace may hold scalars that came from the call."""
 
-    def key(self, value: Any, depth: int = 0) -> Hashable:
+    def key(self, value: Any, depth: int = 0) -> Any:
         """Equal for two values that must behave alike, unless `can_change` gets set."""
-        kind = type(value)
+        kind: Any = type(value)
         if value is None or kind in (bool, str, bytes, range) or isinstance(value, Enum | np.dtype):
             return kind, value
         if isinstance(value, NUMBERS):

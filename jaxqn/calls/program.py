@@ -81,7 +81,7 @@ class Program:
     def _many(
         self, operands: Operands, own: tuple[bool, ...], placement: Placement | None
     ) -> Result:
-        axes = jax.tree.structure(operands).unflatten(0 if is_own else None for is_own in own)
+        axes = jax.tree.unflatten(jax.tree.structure(operands), [0 if k else None for k in own])
         solve = jax.vmap(partial(self._one, vmaps=1), (axes,))
         return run_sharded(solve, operands, axes, placement) if placement else solve(operands)
 
@@ -140,7 +140,9 @@ class Program:
                 first: Array, length: Array, window: list[Array], shared: list[Array]
             ) -> Result:
                 sources = iter(shared), iter(window)
-                batch = self.batch(structure.unflatten(next(sources[k]) for k in own), own)
+                batch = self.batch(
+                    jax.tree.unflatten(structure, [next(sources[k]) for k in own]), own
+                )
                 span = Span(first, length, capacity)
                 return self._finish_span(
                     batch, span, runner(self.task, batch, span, chosen, device.platform)()
@@ -199,7 +201,8 @@ class Program:
         (x, f, g), status, history = outcome.point, outcome.status, outcome.history
         if settings.stepping:
             status = where(status == int(Status.MAX_ITERATIONS), Status.RUNNING, status)
-        aux = hess_inv = active_mask = None
+        hess_inv: Any = None
+        aux = active_mask = None
         if settings.has_aux:  # evaluated once more at the solution, which makes it differentiable
             aux = call_at_solution(
                 lambda arrays: self.objective.aux(arrays[0], arrays[1:]),

@@ -183,6 +183,6 @@ def _repeat_first_failure(prepared: Prepared, result: Result, own: tuple[bool, .
     for start in np.flatnonzero(np.asarray(result.status) == Status.NON_FINITE)[:1]:
         leaves, structure = jax.tree.flatten(prepared.operands._replace(variables=result.x))
         pairs = zip(leaves, own or [False] * len(leaves), strict=True)
-        operands = structure.unflatten(leaf[start] if is_own else leaf for leaf, is_own in pairs)
+        operands = jax.tree.unflatten(structure, [leaf[start] if k else leaf for leaf, k in pairs])
         objective = prepared.program.objective
         objective.value_and_grad(objective.layout.flatten(operands.variables), operands.params)

@@ -73,11 +73,12 @@ class Trace:
         def name(v: Any) -> Hashable:
             if not isinstance(v, Literal):
                 return numbers[v]
-            if not (lift and v.aval.shape == () and v.aval.dtype.kind in "iufc"):
-                return v.aval, _describe_value(np.asarray(v.val))
+            aval: Any = v.aval
+            if not (lift and aval.shape == () and aval.dtype.kind in "iufc"):
+                return aval, _describe_value(np.asarray(v.val))
             if id(v) not in self._slots:
-                values = self._scalars.setdefault(v.aval.dtype, [])
-                self._slots[id(v)] = v.aval.dtype, len(values)
+                values = self._scalars.setdefault(aval.dtype, [])
+                self._slots[id(v)] = aval.dtype, len(values)
                 values.append(v.val)
             return self._slots[id(v)]
 
@@ -176,7 +177,7 @@ def _keep_rank(outer: Any, inner: Any) -> Iterator[bool]:
     return (a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
 
-def _describe_value(value: Any) -> Hashable:
+def _describe_value(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.dtype, value.shape, value.tobytes()
     try:

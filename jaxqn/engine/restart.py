@@ -82,7 +82,7 @@ def restart(
     d = box.feasible(
         inputs.box, descent.point, -descender.times_unit(Hg if uses_hessian(method) else scaled_g)
     )
-    way = d, dot(g, d), guess
+    way: Any = d, dot(g, d), guess
     if descender.scaled or inputs.gtol is None:  # else the paper's own restart stands
         informed = measured & ~first & (descent.phase != OVERDUE)
         d = box.feasible(inputs.box, descent.point, found.d)

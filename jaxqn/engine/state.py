@@ -94,7 +94,7 @@ class Frame(NamedTuple):
 class Survey(NamedTuple):
     """The probes around the point where a descent ended."""
 
-    index: Array
+    index: Array  # type: ignore[assignment]
     end: Array
     tries: Array
     length: Array
@@ -144,7 +144,7 @@ class Outcome(NamedTuple):
     status: Array
     nit: Array
     nfev: Array
-    unit: Array | None
+    unit: Array
     hessian: Any = None
     """The update's state, and the unit of the variables that it is in."""
     state: State | None = None

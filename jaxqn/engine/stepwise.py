@@ -34,6 +34,7 @@ def tell(loop: Loop, state: State, new: Point, inputs: Inputs) -> State:
     def review(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, under_way, _ = carry
         opened, probes = loop.open_survey(state, inputs)
+        assert state.survey is not None
         probes = select(under_way, state.survey, probes)
         state = loop.close_survey(probes, state.descent.nfev, opened, loop.surveyor(opened, inputs))
         return state, under_way & False, loop.needs_survey(state) & (probes.index >= probes.end)

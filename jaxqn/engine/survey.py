@@ -117,7 +117,7 @@ class Surveyor:
             cramped = jnp.any((aimed < self.inputs.box.lower) | (aimed > self.inputs.box.upper))
         s, rise = new.x - self.point.x, new.f - self.point.f
         y = where(s == 0, self.free(new.g - self.point.g), new.g - self.point.g)
-        kinds = [self._record_noise, partial(self._record_curvature, shortens, cramped)]
+        kinds: list[Any] = [self._record_noise, partial(self._record_curvature, shortens, cramped)]
         kind = (survey.index >= 0).astype(jnp.int32)
         if survey.sample is not None:
             kinds.append(self._record_sample)

@@ -48,7 +48,7 @@ def minimize(
     it is `gtol`.
     """
     if not isinstance(args, tuple):
-        raise TypeError(f"args must be a tuple, got {args!r}")
+        raise TypeError(f"args of minimize must be a tuple, got {args!r}")
     given = dict(options or {})
     limited = isinstance(method, str) and method.lower() in (_LBFGS, "lbfgs")
     chosen = Method(LBFGS(given.pop("maxcor", 10))) if limited else get(method, jnp.size(x0))

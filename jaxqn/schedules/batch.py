@@ -53,9 +53,8 @@ class Batch:
         rows = iter(own)
         leaves, structure = jax.tree.flatten(self.inputs)
         pairs = zip(leaves, self.axes, strict=True)
-        return self.prepare(
-            structure.unflatten(next(rows) if any(axes) else leaf for leaf, axes in pairs)
-        )
+        chosen = (next(rows) if any(axes) else leaf for leaf, axes in pairs)
+        return self.prepare(jax.tree.unflatten(structure, chosen))
 
     def row(self, index: Array) -> Inputs:
         return self.join(self.own(index))

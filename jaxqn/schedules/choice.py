@@ -51,7 +51,9 @@ def plan(task: Task, batch: Batch, schedule: Schedule, platform: str) -> Plan:
     inputs, own = batch.blank_row(), batch.blank_own()
     program = jax.make_jaxpr(task.loop.value_and_grad)(inputs.x0, inputs.params)
     operations = list(equations(program))
-    made = [v.aval for eqn in operations for v in eqn.outvars if hasattr(v.aval, "shape")]
+    made: list[Any] = [
+        v.aval for eqn in operations for v in eqn.outvars if hasattr(v.aval, "shape")
+    ]
     state = jax.tree.leaves(jax.eval_shape(task.loop.load, inputs))
     largest = max((array.size for array in made), default=1)
     history = task.loop.history_rows * (inputs.x0.size + 3)

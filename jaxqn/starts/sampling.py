@@ -47,7 +47,7 @@ def box_of_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
     leaves = jax.tree.leaves(sides, is_leaf=lambda leaf: leaf is None)
     if not all(leaf is not None and np.isfinite(np.asarray(leaf)).all() for leaf in leaves):
         raise ValueError("the bounds are not all finite, so give the starts x0s, or a box for them")
-    whole = max(sides, key=lambda side: jax.tree.structure(side).num_nodes)
+    whole = max(sides, key=lambda side: jax.tree.structure(side).num_nodes)  # type: ignore[attr-defined]
     return jax.tree.broadcast(sides[0], whole), jax.tree.broadcast(sides[1], whole)
 
 
