@@ -1,7 +1,5 @@
 """Bounded problems: CUTEst, batches against the peers, and idle bounds. See docs/bounds.md."""
 
-import argparse
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +9,7 @@ import jax.numpy as jnp
 import jaxopt
 import numpy as np
 from cutest import GTOL, LARGEST_SMALL, MAXITER, catalog, starts_of
-from harness import print_setting, print_table, race
+from harness import print_table, race, run_parts
 from rivals import solve_with_scipy, tolerances
 from scipy.optimize import nnls
 from workloads import chained_rosenbrock, peak_data, peak_fit
@@ -139,17 +137,5 @@ def idle() -> None:
     print_table("Bounds that never hold", ["Batch", "Time over the unbounded solve's"], rows)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (cutest, batches, idle)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")  # SciPy warns of each overflow
-    print_setting()
-    for name in options.parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, cutest, batches, idle)

@@ -1,8 +1,10 @@
 """Timing, time limits and tables, for all benchmarks."""
 
+import argparse
 import multiprocessing
 import statistics
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -64,3 +66,16 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
 
 def print_setting() -> None:
     print(machine.hardware(jax.devices()[0]), machine.versions(), sep="; ", flush=True)
+
+
+def run_parts(description: str | None, *functions: Callable[[], None]) -> None:
+    """The command line of a script whose parts run in float64, all or a chosen few."""
+    parts = {part.__name__: part for part in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    names = parser.parse_args().parts
+    jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", category=RuntimeWarning)  # SciPy warns of each overflow
+    print_setting()
+    for name in names:
+        parts[name]()

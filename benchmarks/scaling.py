@@ -1,6 +1,5 @@
 """Memory, growth with the batch and with n, and the cost of one call. For Linux."""
 
-import argparse
 import re
 from functools import partial
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import Worker, print_setting, print_table, race, seconds_of
+from harness import Worker, print_table, race, run_parts, seconds_of
 from jax import Array
 from peers import warm_up
 from rivals import JAX_PEERS, solve_with_scipy
@@ -128,16 +127,5 @@ def call() -> None:
     print(f"SciPy's BFGS, with a NumPy gradient, takes {theirs / ours:.1f} times as long.")
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (memory, starts, dimension, dense, call)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print_setting()
-    for name in options.parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, memory, starts, dimension, dense, call)

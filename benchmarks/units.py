@@ -1,7 +1,5 @@
 """Problems with each variable in a random unit. docs/reliability.md gives the method."""
 
-import argparse
-import warnings
 from functools import partial
 from typing import Any
 
@@ -9,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from cutest import catalog
-from harness import print_setting, print_table
+from harness import print_table, run_parts
 from rivals import solve_with_scipy
 from workloads import chained_rosenbrock, extended_rosenbrock
 
@@ -78,17 +76,5 @@ def large() -> None:
     print_table("n = 1000", header, rows)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (large, small)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")  # SciPy warns of each overflow
-    print_setting()
-    for name in options.parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, large, small)
