@@ -56,7 +56,8 @@ def reseat(
     """
     old = earlier.descent.search.best
     eps, unit = loop.precision.eps, earlier.frame.unit
-    x_noise = ULPS * eps * (lax.abs(old.x) + lax.abs(earlier.descent.last_step * earlier.descent.d))
+    step = lax.abs(earlier.descent.last_step * earlier.descent.d)
+    x_noise = ULPS * eps * (lax.abs(old.x) + where(lax.is_finite(step), step, 0))
     g_noise = eps**0.75 * lax.abs(old.g) + g_noise
     f_noise = eps**0.75 * lax.abs(old.f) + dot(
         x_noise, lax.abs(box.gradient(inputs.box, old)) + g_noise

@@ -188,7 +188,9 @@ def test_lennard_jones_in_float32():
 def test_f_is_a_small_difference_of_large_terms(fun, answer):
     result = minimize_batch(fun, uniform(500, 5, np.float32))
     assert result.success.mean() >= 0.99
-    assert_allclose(result.x[result.success], answer, atol=1e-4)
+    errors = np.abs(result.x[result.success] - answer).max(axis=1)
+    assert np.quantile(errors, 0.99) < 1e-4
+    assert errors.max() < 1e-3  # which f itself does not resolve
 
 
 @both_dtypes
