@@ -159,7 +159,8 @@ def _check_memory(settings: Settings, layout: Layout, starts: int) -> None:
 
 def _run(run: Callable[[], Result], prepared: Prepared, own: tuple[bool, ...]) -> Result:
     """The result in the user's terms. JAX's checks on values and transfers see only the user's."""
-    with jax.transfer_guard_host_to_device("allow"):  # options travel as Python numbers
+    # Options travel as Python numbers, and a trace's constants from the default device.
+    with jax.transfer_guard_host_to_device("allow"), jax.transfer_guard_device_to_device("allow"):
         if _config.jax_debug_nans or _config.jax_debug_infs:
             with jax.debug_nans(False), jax.debug_infs(False):
                 result = run()
