@@ -95,7 +95,13 @@ def program(number: int, solver: str, form: str, gradient: bool) -> Callable[[An
 
 
 def runner(entry: Entry) -> Callable[[], Any]:
-    return partial(program(*entry[:3], entry.gradient), entry.tol)
+    solve, dtype = program(*entry[:3], entry.gradient), workload(entry.number).x0s.dtype
+
+    def run() -> Any:
+        with jax.enable_x64(dtype == np.float64):
+            return solve(entry.tol)
+
+    return run
 
 
 def score(entry: Entry) -> Score:
