@@ -53,7 +53,7 @@ class Summary(NamedTuple):
     name: str
     peer: str
     warm: list[float]
-    """The seconds of our direct call, ours in jit, the best peer, and the best under vmap."""
+    """The seconds of our direct call, ours in jit, and the best peer."""
     first: list[float]
     """Those of the first call: ours, Optax's and Optimistix's, both under lax.map."""
 
@@ -153,7 +153,7 @@ def calibrated(worker: Worker, limit: float, entry: Entry, test: Test) -> Score 
     return next((s for s in scores if s.share(test) >= best - 0.001), None)
 
 
-def heats(worker: Worker, limit: float, number: int, gradient: bool) -> tuple[Any, Test]:
+def heats(worker: Worker, options: Any, number: int, gradient: bool) -> tuple[Any, Test]:
     """Score every solver in every form, and print the table."""
     scores: dict[tuple[str, str], Any] = {}
     gtol = workload(number).gtol
@@ -167,16 +167,19 @@ def heats(worker: Worker, limit: float, number: int, gradient: bool) -> tuple[An
         if gtol
         else Test(float(np.quantile(scores["jaxqn", "jit"].norms, 0.99)), 0.5, 0.5)
     )
-    for solver in (s for s in JAX_PEERS if not gradient or s.startswith("Optimistix")):
+    limit, peers = options.limit, [s for s in JAX_PEERS if not gradient or "Optimistix" in s]
+    for solver in peers:
         entry = Entry(number, solver, "lax.map", gradient=gradient)
-        scores[solver, "lax.map"] = mapped = calibrated(worker, limit, entry, test)
-        entry = entry._replace(form="jit(vmap)")
+        scores[solver, "lax.map"] = calibrated(worker, limit, entry, test)
+    leader = fastest(scores, test, "lax.map")
+    for solver in [leader.solver] if options.quick and leader else peers:
+        entry = Entry(number, solver, "jit(vmap)", gradient=gradient)
         scores[solver, "jit(vmap)"] = (
             worker.call(limit, score, entry._replace(tol=mapped.entry.tol))
-            if mapped
+            if (mapped := scores[solver, "lax.map"])
             else calibrated(worker, limit, entry, test)
         )
-    for solver in SCIPY_PEERS if gtol and not gradient else ():
+    for solver in SCIPY_PEERS if gtol and not (gradient or options.quick) else ():
         scores[solver, "loop"] = calibrated(worker, limit, Entry(number, solver, "loop"), test)
 
     def cells(s: Score) -> list[str]:
@@ -193,25 +196,27 @@ def heats(worker: Worker, limit: float, number: int, gradient: bool) -> tuple[An
 
 
 def fastest(scores: Any, test: Test, *forms: str) -> Entry | None:
-    peers = [s for (_, form), s in scores.items() if form in forms]
+    peers = [s for (_, form), s in scores.items() if s and form in forms]
     if not peers:
         return None
     return min(peers, key=lambda s: (-min(s.share(test), test.least), s.run_seconds)).entry
 
 
-def measure(worker: Worker, limit: float, number: int) -> Summary:
-    scores, test = heats(worker, limit, number, False)
+def measure(worker: Worker, options: Any, number: int) -> Summary:
+    scores, test = heats(worker, options, number, False)
     best = fastest(scores, test, "lax.map", "jit(vmap)")
     ours = [scores["jaxqn", form].entry for form in ("direct", "jit")]
-    warm = worker.call(None, final, [*ours, best, fastest(scores, test, "jit(vmap)")])
+    warm = worker.call(None, final, [*ours, best])
     keys = ("jaxqn", "direct"), ("Optax L-BFGS", "lax.map"), ("Optimistix BFGS", "lax.map")
     first = [scores[key].first_seconds if key in scores else np.nan for key in keys]
     label = f"{best.solver}, {best.form}" if best else "none within the limit"
-    return Summary(f"{number}. {workload(number).name}", label, warm, first)
+    summary = Summary(f"{number}. {workload(number).name}", label, warm, first)
+    print(f"\nMedians, ms: {', '.join(f'{1e3 * t:.1f}' for t in warm)} (direct, jit, {label})")
+    return summary
 
 
-def differentiate(worker: Worker, limit: float) -> None:
-    scores, test = heats(worker, limit, DIFFERENTIATED, True)
+def differentiate(worker: Worker, options: Any) -> None:
+    scores, test = heats(worker, options, DIFFERENTIATED, True)
     ours = scores["jaxqn", "jit"].entry
     entries = [ours._replace(gradient=False), ours, fastest(scores, test, "lax.map", "jit(vmap)")]
     alone, both, peer = worker.call(None, final, entries)
@@ -221,13 +226,13 @@ def differentiate(worker: Worker, limit: float) -> None:
 
 def report(summaries: list[Summary]) -> None:
     def cells(s: Summary) -> list[str]:
-        direct, jitted, peer, vmapped = s.warm
-        ratios = (f"{ratio:.1f}" for ratio in (peer / direct, peer / jitted, vmapped / direct))
+        direct, jitted, peer = s.warm
+        ratios = (f"{ratio:.1f}" for ratio in (peer / direct, peer / jitted))
         row = [s.name, f"{1e3 * direct:.0f}", s.peer, *ratios, *(f"{t:.1f}" for t in s.first)]
         return ["over the limit" if cell == "nan" else cell for cell in row]
 
     header = ["Workload", "jaxqn, ms", "Fastest peer", "Peer / direct", "Peer / jit"]
-    header += ["Peer in vmap / direct", "First call, s", "Optax's", "Optimistix's"]
+    header += ["First call, s", "Optax's", "Optimistix's"]
     print_table("Ratios of medians", header, map(cells, summaries))
     first = np.log([s.first for s in summaries])
     optax, optimistix = np.exp(np.nanmean(first[:, :1] - first[:, 1:], axis=0))
@@ -265,14 +270,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", type=int, nargs="+", choices=NUMBERS, default=NUMBERS)
     parser.add_argument("--limit", type=float, default=15, help="seconds for each try of a peer")
+    parser.add_argument("--quick", action="store_true", help="no SciPy, and one peer under vmap")
     parser.add_argument("--plot", type=Path, help="where to save a chart")
     options = parser.parse_args()
     warm_up()
     print_setting()
     worker = Worker(warm_up)
-    summaries = [measure(worker, options.limit, number) for number in options.workloads]
+    summaries = [measure(worker, options, number) for number in options.workloads]
     if DIFFERENTIATED in options.workloads:
-        differentiate(worker, options.limit)
+        differentiate(worker, options)
     worker.close()
     report(summaries)
     if options.plot:
