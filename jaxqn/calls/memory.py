@@ -39,5 +39,5 @@ def matrix_bytes(method: Method, layout: Layout) -> int:
 
 
 def require_matrix_memory(method: Method, layout: Layout, copies: int) -> None:
-    what = f"the {layout.size:,} x {layout.size:,} matrices of a dense method"
-    require_memory(copies * matrix_bytes(method, layout), what, "use method='lbfgs'")
+    needed = copies * matrix_bytes(method, layout)
+    require_memory(needed, "the n x n matrices of a dense method", "use method='lbfgs'")

@@ -62,7 +62,7 @@ class Objective:
 
 
 def read(
-    call: Call, parts: Split, layout: Layout, has_aux: bool
+    call: Call, parts: Split, layout: Layout, has_aux: bool, shelf: cache.Shelf
 ) -> tuple[Objective, list[Any], Split]:
     """The objective, its constants, and the split of the call that it was traced for.
 
@@ -70,7 +70,7 @@ def read(
     gets a second try, and if that fails too, its first error stands.
     """
     try:
-        return *_traced(call, parts, layout, has_aux), parts
+        return *_traced(call, parts, layout, has_aux, shelf), parts
     except Exception as error:
         for shared in _second_tries(error):
             other = split(call, shared)
@@ -78,7 +78,7 @@ def read(
                 a is Slot.DATA for a in parts.leaves
             ]:
                 try:
-                    return *_traced(call, other, layout, has_aux), other
+                    return *_traced(call, other, layout, has_aux, shelf), other
                 except Exception:
                     continue
         raise
@@ -98,14 +98,16 @@ def _second_tries(error: Exception) -> list[Callable[[Any], Any]]:
     return tries + [with_scalar_arrays] * isinstance(error, AttributeError | ArithmeticError)
 
 
-def _traced(call: Call, parts: Split, layout: Layout, has_aux: bool) -> tuple[Objective, list[Any]]:
+def _traced(
+    call: Call, parts: Split, layout: Layout, has_aux: bool, shelf: cache.Shelf
+) -> tuple[Objective, list[Any]]:
     data = tuple(map(_one_start, parts.data, parts.data_is_batched))
     varying = varying_axes([parts.variables, parts.data])
     inventory = cache.Inventory()
     # Slots stand in for the arrays. Other nodes than Python's own may hide state.
     skeleton = parts.structure.unflatten(parts.leaves) if _is_builtin(parts.structure) else object()
     key = inventory.key((call.fun, call.jac, skeleton)), layout, data, varying, has_aux
-    shelf, is_eager = cache.current().traces, jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    is_eager = jax.config.jax_disable_jit  # type: ignore[attr-defined]
     if not (inventory.can_change or is_eager) and (known := shelf.get(key)):
         return known
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxqn.calls import cache
 from jaxqn.calls.arguments import Call, Split, count_starts, split
@@ -24,6 +25,8 @@ from jaxqn.schedules.threads import available_cores
 from jaxqn.status import Status
 
 _config: Any = jax.config
+with jax.core.eval_context():
+    _TOP_LEVEL = get_opaque_trace_state()
 
 
 class Prepared(NamedTuple):
@@ -85,8 +88,9 @@ def prepare(call: Call, parts: Split, settings: Settings, values: Values, count:
         raise ValueError("x0 is empty: it must hold at least one number")
     _check_memory(settings, layout, count if isinstance(count, int) else 1)
     bounds = read_bounds(call.lower, call.upper, parts, is_batch)
-    objective, constants, parts = read(call, parts, layout, settings.has_aux)
-    program = cache.current().programs.get_or_make(
+    known = cache.current()
+    objective, constants, parts = read(call, parts, layout, settings.has_aux, known.traces)
+    program = known.programs.get_or_make(
         (objective, settings), lambda: Program(objective, settings)
     )
     return Prepared(
@@ -119,7 +123,8 @@ def prepare_batch(
 
 def _direct_device(operands: Operands) -> Any:
     """The one device of a call outside JAX's transformations, or else None."""
-    if _config.jax_disable_jit or not _is_top_level():
+    # Inside jit even a call whose operands are all concrete must be traced.
+    if _config.jax_disable_jit or get_opaque_trace_state() != _TOP_LEVEL:
         return None
     device = None
     for leaf in jax.tree.leaves(operands):
@@ -133,11 +138,6 @@ def _direct_device(operands: Operands) -> Any:
     return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
 
 
-def _is_top_level() -> bool:
-    # Inside jit this makes a tracer, even if every operand of the call is concrete.
-    return not isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
-
-
 def _workers(program: Program, device: Any) -> int:
     matrices = matrix_bytes(program.task.loop.method, program.objective.layout)
     return max(
@@ -149,6 +149,8 @@ def _workers(program: Program, device: Any) -> int:
 
 
 def _check_memory(settings: Settings, layout: Layout, starts: int) -> None:
+    if starts * (layout.size + settings.history_rows) * layout.size < 2**16:
+        return  # a small call should not pay for the rest
     kept = starts * ((settings.hess_inv is True) + settings.return_state)
     require_matrix_memory(method_of(settings, layout.size), layout, 1 + kept)
     size = starts * layout.dtype.itemsize

@@ -60,7 +60,7 @@ class Evaluator:
         # An object is traced anew whatever the cache knows of the function and its globals.
         call = make_call(self._as_it_is_now, x, (), None, None, None)
         try:
-            objective, constants, _ = read(call, split(call), Layout.of([x]), False)
+            objective, constants, _ = read(call, split(call), Layout.of([x]), False, cache.Shelf())
             compiled = cache.current().programs.get_or_make(
                 objective, lambda: jax.jit(objective.value_and_grad)
             )

@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -49,8 +50,15 @@ class StretchRunner:
     evaluations: int = LEAST_EVALUATIONS
     """How many fitted in a stretch the last time."""
 
+    @cached_property
+    def _small(self) -> list[Array] | None:
+        """A first state that is worth keeping on the device."""
+        if sum(a.size for a in self.blank) > LARGEST_PACKED:
+            return None
+        return jax.device_put([np.zeros(a.shape, a.dtype) for a in self.blank])
+
     def __call__(self, operands: Any, report: Callable[[int], Any]) -> Any:
-        packed, sign, shown = [np.zeros(a.shape, a.dtype) for a in self.blank], -1, 0
+        packed, sign, shown = self._small or [np.zeros(a.shape, a.dtype) for a in self.blank], -1, 0
         while True:
             began = time.perf_counter()
             result, packed, news = self.solve(operands, packed, np.int32(sign * self.evaluations))
