@@ -58,7 +58,8 @@ class StretchRunner:
         return jax.device_put([np.zeros(a.shape, a.dtype) for a in self.blank])
 
     def __call__(self, operands: Any, report: Callable[[int], Any]) -> Any:
-        packed, sign, shown = self._small or [np.zeros(a.shape, a.dtype) for a in self.blank], -1, 0
+        packed: Any = self._small or [np.zeros(a.shape, a.dtype) for a in self.blank]
+        sign, shown = -1, 0
         while True:
             began = time.perf_counter()
             result, packed, news = self.solve(operands, packed, np.int32(sign * self.evaluations))
