@@ -85,9 +85,8 @@ class Result:
     @property
     def message(self) -> Any:
         """The status in words; for a batch, an array of them. Not available under `jit`."""
-        status = np.asarray(self.status)
         table = np.array([member.message for member in sorted(Status)], dtype=object)
-        return table[status - min(Status)]
+        return table[np.searchsorted(sorted(Status), np.asarray(self.status))]
 
     def __getitem__(self, index: Any) -> "Result":
         """The result of one start, or of several, of a batch."""

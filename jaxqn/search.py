@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqn.calls.arguments import Call, make_call
 from jaxqn.calls.layout import Layout, as_variable
-from jaxqn.calls.options import parse
+from jaxqn.calls.options import Options, parse
 from jaxqn.calls.route import prepare_batch
 from jaxqn.result import Result
 from jaxqn.solve import minimize_batch
@@ -172,7 +172,7 @@ def _flat(batch: Any) -> np.ndarray:
 def _examine(
     call: Call, options: Any, points: np.ndarray, rows: np.ndarray, scale: np.ndarray
 ) -> Any:
-    settings, values = parse(method="lbfgs", has_aux=options.get("has_aux", False))
+    settings, values = parse(Options(method="lbfgs", has_aux=options.get("has_aux", False)))
     call = call._replace(axes=[None] * len(jax.tree.leaves(call.args)))
     call = call._replace(x0=jax.device_get(call.x0))  # whole, wherever the batch was solved
     prepared, own, _ = prepare_batch(call, settings, values, None)

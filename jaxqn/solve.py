@@ -4,40 +4,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from jaxqn.calls.arguments import argument_axes, make_call
+from jaxqn.calls.arguments import Call, argument_axes
 from jaxqn.calls.layout import as_start
-from jaxqn.calls.options import parse, require_count
+from jaxqn.calls.options import Options, parse, refuse, require_count, showing_options
 from jaxqn.calls.route import plan_batch, solve_batch, solve_one
-from jaxqn.methods.named import Method
 from jaxqn.result import Result
 from jaxqn.schedules.choice import Plan
 
 
-def minimize(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
-    *,
-    method: str | Method = "auto",
-    lower: Any = None,
-    upper: Any = None,
-    gtol: Any = None,
-    ftol: Any = None,
-    norm: float = 2,
-    maxiter: Any = None,
-    maxfev: Any = None,
-    jac: Any = None,
-    has_aux: bool = False,
-    hess_inv0: Any = None,
-    hess_inv: bool | str = False,
-    history: bool = False,
-    return_state: bool = False,
-    warm_start: Result | None = None,
-    schedule: str = "auto",
-    pool_size: int | None = None,
-    progress: bool = False,
-    **unknown: Any,
-) -> Result:
+@showing_options()
+def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Result:
     """Minimise `fun(x, *args)` from `x0`. Works under `jit`, `vmap` and `grad`.
 
     Args:
@@ -63,9 +39,11 @@ def minimize(
         return_state: whether to return what `warm_start` needs.
         warm_start: an earlier result. If `x0` is its `x` and the objective is unchanged,
             the solve resumes exactly; otherwise it reuses the inverse Hessian.
-        schedule: how a batch runs: "auto", "serial" or "pool". See `explain`.
-        pool_size: the lanes of "pool".
+        schedule: how it runs: "auto", "relay", "serial" or "pool". See `explain`.
+        pool_size: the lanes of "pool", or of "relay".
         progress: whether a direct call counts its iterations on the terminal.
+        callback: for a direct call, `callback(x)` or `callback(intermediate_result)` after
+            each iteration, as in SciPy. If it raises StopIteration, the solve ends.
 
     Example:
         >>> import jaxqn
@@ -73,37 +51,18 @@ def minimize(
         >>> print(result.success, result.x.round(3))
         True [ 3. -1.]
     """
-    settings, values = parse(
-        method=method,
-        gtol=gtol,
-        ftol=ftol,
-        norm=norm,
-        maxiter=maxiter,
-        maxfev=maxfev,
-        has_aux=has_aux,
-        hess_inv0=hess_inv0,
-        hess_inv=hess_inv,
-        history=history,
-        return_state=return_state,
-        warm_start=warm_start,
-        schedule=schedule,
-        pool_size=pool_size,
-        **unknown,
-    )
-    return solve_one(make_call(fun, x0, args, jac, lower, upper), settings, values, progress)
+    given = Options.of(options)
+    return solve_one(given.call(fun, x0, args), *parse(given), given.progress, given.callback)
 
 
+@showing_options("callback")
 def minimize_batch(
     fun: Callable[..., Any],
     x0s: Any,
     args: Any = (),
     *,
     args_axes: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-    jac: Any = None,
     workers: int | None = None,
-    progress: bool = False,
     mesh: Any = None,
     **options: Any,
 ) -> Result:
@@ -115,13 +74,10 @@ def minimize_batch(
         args: further arguments of `fun`.
         args_axes: for each argument, its axis of starts, or None if all starts share it,
             like `in_axes` of `jax.vmap`. By default all are shared.
-        lower, upper: as in `minimize`. They broadcast against `x0s`, so each start may
-            have its own.
-        jac: as in `minimize`.
         workers: the threads of a direct call; by default one for each core.
-        progress: whether a direct call shows a progress bar.
         mesh: a `jax.sharding.Mesh` to spread the starts over, however many there are.
-        **options: the other options of `minimize`.
+        **options: those of `minimize`, except `callback`. The bounds broadcast against `x0s`,
+            so each start may have its own.
 
     Example:
         >>> import jax.numpy as jnp, jaxqn
@@ -129,12 +85,19 @@ def minimize_batch(
         >>> print(jaxqn.minimize_batch(lambda x: (x**2 - 1) ** 2, starts).x.round(3).ravel())
         [-1.  1.]
     """
-    settings, values = parse(**options)
+    call, given = _batch_call(fun, x0s, args, args_axes, workers, options)
+    return solve_batch(call, *parse(given), mesh, workers, given.progress)
+
+
+def _batch_call(
+    fun: Any, x0s: Any, args: Any, args_axes: Any, workers: Any, options: dict[str, Any]
+) -> tuple[Call, Options]:
+    refuse(options, "a batch", "callback")
+    given = Options.of(options, "args_axes", "workers", "mesh")
     if workers is not None:
         require_count("workers", workers)
-    call = make_call(fun, x0s, args, jac, lower, upper)
-    call = call._replace(axes=argument_axes(call.args, args_axes))
-    return solve_batch(call, settings, values, mesh, workers, progress)
+    call = given.call(fun, x0s, args)
+    return call._replace(axes=argument_axes(call.args, args_axes)), given
 
 
 def explain(
@@ -149,20 +112,17 @@ def explain(
     """The schedule that `minimize_batch` would choose for this call, and why. Nothing compiles.
 
     The result prints as a sentence, and has the fields `schedule`, `lanes`, `one_kernel` and
-    `reason`. `platform` is "cpu" or "gpu"; by default, JAX's default.
+    `reason`. `platform` is "cpu" or "gpu"; by default, JAX's default. Under `jit` it
+    tells of a call under `jit`.
 
     Example:
         >>> import jax.numpy as jnp, jaxqn
         >>> print(jaxqn.explain(lambda x: jnp.sum(x**2), jnp.ones((100, 3)), platform="cpu"))
-        serial, as one kernel: every operation fits in a kernel
+        a relay of up to 512 lanes: only the objective needs compiling
     """
-    for name in ("workers", "progress", "mesh"):  # these only divide a batch
-        options.pop(name, None)
-    call = make_call(
-        fun, x0s, args, *(options.pop(name, None) for name in ("jac", "lower", "upper"))
-    )
-    call = call._replace(axes=argument_axes(call.args, args_axes))
-    return plan_batch(call, *parse(**options), platform)
+    mesh, workers = options.pop("mesh", None), options.pop("workers", None)
+    call, given = _batch_call(fun, x0s, args, args_axes, workers, options)
+    return plan_batch(call, *parse(given), mesh, platform)
 
 
 class Solver:
@@ -182,21 +142,13 @@ class Solver:
         2.000
     """
 
-    def __init__(
-        self,
-        fun: Callable[..., Any],
-        args: Any = (),
-        *,
-        lower: Any = None,
-        upper: Any = None,
-        jac: Any = None,
-        **options: Any,
-    ) -> None:
-        for name in sorted(options.keys() & {"maxiter", "maxfev", "history", "warm_start"}):
-            raise TypeError(f"Solver takes no {name}: that is up to your loop")
-        settings, self._values = parse(**{**options, "return_state": True})
+    def __init__(self, fun: Callable[..., Any], args: Any = (), **options: Any) -> None:
+        loops_own = "maxiter", "maxfev", "history", "warm_start", "progress", "callback"
+        refuse(options, "Solver", *loops_own)
+        given = Options.of({**options, "return_state": True})
+        settings, self._values = parse(given)
         self._settings = dataclasses.replace(settings, stepping=True)
-        self._call = make_call(fun, None, args, jac, lower, upper)
+        self._call = given.call(fun, None, args)
 
     def init(self, x0: Any) -> Result:
         """Evaluate the start."""
@@ -210,4 +162,4 @@ class Solver:
 
     def _run(self, x0: Any, maxiter: int, earlier: Any) -> Result:
         values = self._values._replace(maxiter=maxiter, earlier=earlier)
-        return solve_one(self._call._replace(x0=as_start(x0)), self._settings, values, False)
+        return solve_one(self._call._replace(x0=as_start(x0)), self._settings, values)

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The values of `Result.status`. The first four numbers are those of SciPy's BFGS."""
+    """The values of `Result.status`. 0 to 3 and 99 are the numbers of SciPy's BFGS."""
 
     CONVERGED = 0
     MAX_ITERATIONS = 1
@@ -15,6 +15,7 @@ class Status(IntEnum):
     UNBOUNDED = 6
     PLATEAU = 7
     INVALID_BOUNDS = 8
+    STOPPED = 99
     RUNNING = -1
 
     @property
@@ -45,5 +46,6 @@ _MESSAGES = {
         "or saturates. Start that variable nearer to its answer, or bound it."
     ),
     Status.INVALID_BOUNDS: "A bound is NaN, or lower is above upper. Nothing was evaluated.",
+    Status.STOPPED: "`callback` raised `StopIteration`.",
     Status.RUNNING: "Not finished: take another step.",
 }

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxqn.bench import machine
 from jaxqn.bench.records import Record, StrPath, read_csv, writing
-from jaxqn.calls.options import parse, require_count
+from jaxqn.calls.options import Options, parse, require_count
 from jaxqn.calls.progress import progress_bar
 from jaxqn.methods.named import Method, get
 from jaxqn.problems import Problem, suite
@@ -50,7 +50,7 @@ def run(
         progress: whether to show a progress bar.
     """
     labelled, chosen = _labelled(methods), _distinct(problems)
-    parse(gtol=gtol, maxiter=maxiter)
+    parse(Options(gtol=gtol, maxiter=maxiter))
     require_count("repeats", repeats)
     target = machine.find_device(device)
     setting: dict[str, Any] = {"gtol": gtol, "maxiter": maxiter, "device": device}

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn.calls.arguments import Slot, Split
+from jaxqn.calls.arguments import Call, Slot, Split
 from jaxqn.calls.layout import as_array
 
 
-def read_bounds(lower: Any, upper: Any, parts: Split, is_batch: bool) -> Any:
+def read_bounds(call: Call, parts: Split, is_batch: bool) -> Any:
     """None, or the lists (lower, upper). In a batch, one of full rank has a row for each start."""
+    lower, upper = call.lower, call.upper
     if lower is None and upper is None:
         return None
     sides = (
@@ -21,7 +22,7 @@ def read_bounds(lower: Any, upper: Any, parts: Split, is_batch: bool) -> Any:
     )
     for low, high in zip(*sides, strict=True):
         if not any(isinstance(side, jax.core.Tracer) for side in (low, high)):
-            _require_room(*np.broadcast_arrays(np.asarray(low), np.asarray(high)))
+            require_order(*np.broadcast_arrays(np.asarray(low), np.asarray(high)))
     return sides
 
 
@@ -81,7 +82,7 @@ def _as_bound(name: str, entry: Any, absent: float, dtype: Any) -> Any:
         return array.astype(dtype)
 
 
-def _require_room(low: np.ndarray, high: np.ndarray) -> None:
+def require_order(low: np.ndarray, high: np.ndarray) -> None:
     for name, side in ("lower", low), ("upper", high):
         if np.isnan(side).any():
             raise ValueError(f"{name} holds NaN: use None or infinity where there is no bound")

@@ -53,6 +53,7 @@ class Shelf:
 class Cache:
     traces: Shelf = field(default_factory=Shelf)
     programs: Shelf = field(default_factory=Shelf)
+    engines: Shelf = field(default_factory=Shelf)
 
 
 _cache_of_a_trace = jax.jit(lambda: Cache())

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn.calls.objective import Objective
 from jaxqn.engine import box
 from jaxqn.engine.control import take_row, varying_like
 from jaxqn.engine.loop import Loop
@@ -11,6 +12,7 @@ from jaxqn.engine.state import Inputs, Outcome
 from jaxqn.methods.algebra import where
 from jaxqn.methods.broyden import WithHessian
 from jaxqn.methods.named import Method, is_dense, update_of
+from jaxqn.methods.parts import Point
 from jaxqn.result import InverseHessian
 
 
@@ -22,21 +24,25 @@ def estimated(method: Method, outcome: Outcome) -> Array | InverseHessian:
     return unit[..., :, None] * unit[..., None, :] * H
 
 
-def exact_cost(loop: Loop, inputs: Inputs) -> int:
+def exact_cost(objective: Objective) -> int:
     """The evaluations that `exact` makes: one if JAX can differentiate the gradient."""
+
+    def times(x: Array, params: list[Array]) -> Any:
+        return jax.jvp(lambda x: objective.value_and_grad(x, params)[1], (x,), (x,))
+
     try:
-        jax.eval_shape(lambda x: jax.jvp(lambda x: loop.at(x, inputs).g, (x,), (x,)), inputs.x0)
+        jax.eval_shape(times, objective.types[-1], list(objective.types[:-1]))
     except (TypeError, ValueError, NotImplementedError):
-        return 2 * inputs.x0.size
+        return 2 * objective.layout.size
     return 1
 
 
-def exact(loop: Loop, inputs: Inputs, outcome: Outcome, by_differences: bool) -> Array:
+def exact(loop: Loop, inputs: Inputs, end: Point, unit: Array, by_differences: bool) -> Array:
     """The inverse Hessian of the variables that are on no bound, with zeros for the others.
 
     It is worked out in the solve's units, so that no entry leaves the dtype's range.
     """
-    (x, f, _), unit, eps = outcome.point, outcome.unit, loop.precision.eps
+    (x, f, _), eps = end, loop.precision.eps
     index = lax.iota(jnp.int32, x.size)
     free = jnp.ones(x.size, bool) if inputs.box is None else box.side(inputs.box, x) == 0
 

@@ -101,40 +101,49 @@ class Layout:
     def eps(self) -> float:
         return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
 
-    def flatten(self, leaves: Sequence[Array], gradient: bool = False) -> Array:
+    def flatten(self, leaves: Sequence[Any], gradient: bool = False, xp: Any = jnp) -> Array:
         """Leading batch axes stay. JAX's complex gradients are conjugates, hence `gradient`."""
         parts = []
         for leaf, shape, dtype in zip(leaves, self.shapes, self.dtypes, strict=True):
-            flat = jnp.reshape(
-                leaf, (*jnp.shape(leaf)[: jnp.ndim(leaf) - len(shape)], math.prod(shape))
-            )
+            leaf = xp.asarray(leaf)
+            flat = leaf.reshape((*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape)))
             parts += (
                 [flat.real, -flat.imag if gradient else flat.imag] if _is_complex(dtype) else [flat]
             )
-        return jnp.concatenate([part.astype(self.dtype) for part in parts], axis=-1)
+        return xp.concatenate([part.astype(self.dtype) for part in parts], axis=-1)
 
-    def unflatten(self, flat: Array, gradient: bool = False) -> list[Array]:
-        leaves, end = [], 0
+    def unflatten(self, flat: Any, gradient: bool = False) -> list[Array]:
+        """A NumPy array stays on the host."""
+        leaves, end, on_host = [], 0, isinstance(flat, np.ndarray)
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             parts = []
             for _ in range(1 + _is_complex(dtype)):
                 begin, end = end, end + math.prod(shape)
-                parts.append(lax.slice_in_dim(flat, begin, end, axis=-1))
+                parts.append(
+                    flat[..., begin:end] if on_host else lax.slice_in_dim(flat, begin, end, axis=-1)
+                )
             leaf = parts[0]
             if _is_complex(dtype):
-                leaf = lax.complex(leaf, -parts[1] if gradient else parts[1])
+                imaginary = -parts[1] if gradient else parts[1]
+                leaf = (_complex if on_host else lax.complex)(leaf, imaginary)
             leaves.append(leaf.astype(dtype).reshape((*flat.shape[:-1], *shape)))
         return leaves
 
-    def flatten_bound(self, leaves: Sequence[Array]) -> Array:
+    def flatten_bound(self, leaves: Sequence[Any], leading: tuple[int, ...], xp: Any) -> Array:
+        """Arrays that broadcast to the leaves, and hold for both parts of a complex one."""
         parts = [
-            jnp.broadcast_to(leaf, (1 + _is_complex(dtype), *shape)).ravel().astype(self.dtype)
+            xp.broadcast_to(leaf, (*leading, *shape)).reshape((*leading, math.prod(shape)))
             for leaf, shape, dtype in zip(leaves, self.shapes, self.dtypes, strict=True)
+            for _ in range(1 + _is_complex(dtype))
         ]
-        return jnp.concatenate(parts)
+        return xp.concatenate([part.astype(self.dtype) for part in parts], axis=-1)
 
     def unflatten_mask(self, flat: Array) -> list[Array]:
         return [leaf.real.astype(flat.dtype) for leaf in self.unflatten(flat.astype(self.dtype))]
+
+
+def _complex(real: Any, imaginary: Any) -> Any:
+    return np.stack([real, imaginary], -1).view(np.result_type(real, np.complex64))[..., 0]
 
 
 def _is_complex(dtype: Any) -> bool:

@@ -1,14 +1,14 @@
 """Refusing, before anything compiles, a solve that cannot fit in memory."""
 
+import math
 import os
 from functools import cache
 
 import jax
 
 from jaxqn.calls.layout import Layout
-from jaxqn.methods.broyden import WithHessian
-from jaxqn.methods.dense import DenseUpdate
-from jaxqn.methods.named import Method, update_of
+from jaxqn.calls.options import Settings, method_of
+from jaxqn.methods.named import Method, is_dense, stored_elements
 
 
 @cache
@@ -31,13 +31,17 @@ def require_memory(needed: int, what: str, advice: str) -> None:
         )
 
 
-def matrix_bytes(method: Method, layout: Layout) -> int:
-    """The size of the dense matrices that one start holds."""
-    update = update_of(method)
-    matrices = 2 if isinstance(update, WithHessian) else int(isinstance(update, DenseUpdate))
-    return matrices * layout.size**2 * layout.dtype.itemsize
-
-
 def require_matrix_memory(method: Method, layout: Layout, copies: int) -> None:
-    needed = copies * matrix_bytes(method, layout)
-    require_memory(needed, "the n x n matrices of a dense method", "use method='lbfgs'")
+    needed = copies * math.prod(stored_elements(method, layout.size)) * layout.dtype.itemsize
+    if is_dense(method):
+        require_memory(needed, "the n x n matrices of a dense method", "use method='lbfgs'")
+    require_memory(needed, "the method's stored steps", "leave out hess_inv and return_state")
+
+
+def require_room(settings: Settings, layout: Layout, starts: int) -> None:
+    kept = starts * ((settings.hess_inv is True) + settings.return_state)
+    require_matrix_memory(method_of(settings, layout.size), layout, 1 + kept)
+    size = starts * layout.dtype.itemsize
+    require_memory(size * settings.history_rows * (layout.size + 3), "the history", "lower maxiter")
+    if settings.hess_inv == "exact":
+        require_memory(size * layout.size**2, "the exact inverse Hessians", "leave out hess_inv")

@@ -38,6 +38,9 @@ class Objective:
     """The precision of the coarsest among x and f."""
     is_debugged: bool
     """Whether it calls `checkify.check`, or jit is disabled."""
+    aux_types: tuple[Any, ...]
+    types: tuple[Any, ...] = ()
+    """Those of the params, and then of x."""
 
     def value_and_grad(self, x: Array, params: list[Any]) -> tuple[Array, Array]:
         def value(x: Array) -> Array:
@@ -131,8 +134,11 @@ def _traced(
 
     has_checks = any(eqn.primitive.name == "check" for eqn in equations(program))
     rest = layout, gradient, found["aux"], eps, has_checks or is_eager
+    rest += (tuple(program.out_avals[1 + (gradient == "given") :]),)
     if is_eager and not is_traced:  # the Python function itself runs, so that it can be debugged
-        return Objective(lambda arrays: evaluate(arrays[:-1], arrays[-1]), 0, *rest), []
+        return Objective(
+            lambda arrays: evaluate(arrays[:-1], arrays[-1]), 0, *rest, tuple(program.in_avals)
+        ), []
 
     tag: Hashable = None
     opaque = has_own_rules(program)
@@ -147,6 +153,9 @@ def _traced(
         objective, constants = _with_gradient(
             objective, constants, program.in_avals[-len(data) - 1 :]
         )
+    objective = replace(
+        objective, types=(*map(jax.typeof, constants), *program.in_avals[-len(data) - 1 :])
+    )
     if inventory.can_change or is_traced:
         return objective, constants
     with jax.ensure_compile_time_eval():

@@ -1,20 +1,26 @@
 """The keyword options of a solve: their defaults and their checks."""
 
-from dataclasses import dataclass, replace
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn.calls.arguments import Call, make_call
 from jaxqn.calls.layout import ARRAYS
-from jaxqn.engine.loop import NO_LIMIT
+from jaxqn.engine.loop import NO_LIMIT, Loop
+from jaxqn.engine.precision import Precision
 from jaxqn.engine.state import Inputs
 from jaxqn.methods.named import Method, get, is_dense, takes_any_units
 from jaxqn.result import Result
 from jaxqn.schedules.choice import SCHEDULES, Schedule
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
@@ -44,77 +50,143 @@ class Values(NamedTuple):
     earlier: Any
 
 
-def parse(
-    *,
-    method: str | Method = "auto",
-    gtol: Any = None,
-    ftol: Any = None,
-    norm: float = 2,
-    maxiter: Any = None,
-    maxfev: Any = None,
-    has_aux: bool = False,
-    hess_inv0: Any = None,
-    hess_inv: bool | str = False,
-    history: bool = False,
-    return_state: bool = False,
-    warm_start: Result | None = None,
-    schedule: str = "auto",
-    pool_size: int | None = None,
-    **unknown: Any,
-) -> tuple[Settings, Values]:
-    if "bounds" in unknown:
-        raise TypeError("there is no bounds=: give the two sides as lower= and upper=")
-    if unknown:
-        known = ", ".join(parse.__kwdefaults__ or ())
-        raise TypeError(f"unknown option {', '.join(unknown)}: the solver's options are {known}")
-    get(method, 1)
+@dataclass(frozen=True)
+class Options:
+    """The one list of the options, which `minimize` documents."""
+
+    method: str | Method = "auto"
+    lower: Any = None
+    upper: Any = None
+    gtol: Any = None
+    ftol: Any = None
+    norm: float = 2
+    maxiter: Any = None
+    maxfev: Any = None
+    jac: Any = None
+    has_aux: bool = False
+    hess_inv0: Any = None
+    hess_inv: bool | str = False
+    history: bool = False
+    return_state: bool = False
+    warm_start: Result | None = None
+    schedule: str = "auto"
+    pool_size: int | None = None
+    progress: bool = False
+    callback: Callable[..., Any] | None = None
+
+    @classmethod
+    def of(cls, given: dict[str, Any], *others: str) -> "Options":
+        """`others` are the further keywords of the function that was called."""
+        for name in given:
+            if name not in _DEFAULTS:
+                known = [*_DEFAULTS, *others]
+                nearest = "".join(f"did you mean {a}? " for a in get_close_matches(name, known, 1))
+                advice = _ELSEWHERE.get(name, nearest)
+                raise TypeError(
+                    f"unknown option {name}: {advice}The options are {', '.join(known)}"
+                )
+        return cls(**given)
+
+    def call(self, fun: Any, x0: Any, args: Any) -> Call:
+        return make_call(fun, x0, args, self.jac, self.lower, self.upper)
+
+
+_DEFAULTS = {entry.name: entry.default for entry in fields(Options)}
+_ELSEWHERE = {
+    "bounds": "give the two sides as lower= and upper=. ",
+    "tol": "did you mean gtol, or ftol? ",
+    "options": "pass each as a keyword. ",
+}
+
+
+def showing_options(*hidden: str) -> Callable[[F], F]:
+    """Make `help` and editors show the options in place of a function's `**options`."""
+
+    def decorate(function: F) -> F:
+        signature = inspect.signature(function)
+        *own, rest = signature.parameters.values()
+        shown = [
+            rest.replace(name=name, kind=rest.KEYWORD_ONLY, default=default, annotation=rest.empty)
+            for name, default in _DEFAULTS.items()
+            if name not in hidden
+        ]
+        function.__signature__ = signature.replace(parameters=[*own, *shown])  # type: ignore[attr-defined]
+        return function
+
+    return decorate
+
+
+def refuse(given: dict[str, Any], taker: str, *names: str) -> None:
+    for name in names:
+        if name in given:
+            raise TypeError(f"{taker} takes no {name}: leave it out")
+
+
+def parse(options: Options) -> tuple[Settings, Values]:
+    get(options.method, 1)
+    norm, hess_inv, earlier, H0 = (
+        options.norm,
+        options.hess_inv,
+        options.warm_start,
+        options.hess_inv0,
+    )
     if not isinstance(norm, Real) or not (norm >= 1 or norm == -np.inf):
         raise ValueError(f"norm must be a number from 1 to inf, or -inf, got {norm!r}")
-    flags = {
-        "has_aux": has_aux,
-        "history": history,
-        "return_state": return_state,
-    }
-    for name, flag in flags.items():
-        if not isinstance(flag, bool):
+    for name in ("has_aux", "history", "return_state"):
+        if not isinstance(flag := getattr(options, name), bool):
             raise TypeError(f"{name} must be True or False, got {flag!r}")
     if not (isinstance(hess_inv, bool) or (isinstance(hess_inv, str) and hess_inv == "exact")):
         raise TypeError(
             f"hess_inv must be True, False or 'exact', got {hess_inv!r}; "
             "the first inverse Hessian is hess_inv0"
         )
-    if schedule not in SCHEDULES:
-        raise ValueError(f"unknown schedule {schedule!r}: choose from {', '.join(SCHEDULES)}")
-    if pool_size is not None:
-        require_count("pool_size", pool_size)
-    if warm_start is not None and getattr(warm_start, "state", None) is None:
+    if options.schedule not in SCHEDULES:
+        choices = ", ".join(SCHEDULES)
+        raise ValueError(f"unknown schedule {options.schedule!r}: choose from {choices}")
+    if options.pool_size is not None:
+        require_count("pool_size", options.pool_size)
+    if not (options.callback is None or callable(options.callback)):
+        raise TypeError(f"callback must be a function, got {options.callback!r}")
+    if earlier is not None and getattr(earlier, "state", None) is None:
         raise ValueError("warm_start must be a result made with return_state=True")
 
-    maxiter = _limit("maxiter", 1000 if history and maxiter is None else maxiter, 0)
+    history = options.history
+    maxiter = _limit("maxiter", 1000 if history and options.maxiter is None else options.maxiter, 0)
     if history and isinstance(maxiter, jax.core.Tracer):
         raise TypeError("history=True sizes its arrays by maxiter, so maxiter cannot be traced")
-    named = hess_inv0 if isinstance(hess_inv0, str) else None
+    named = H0 if isinstance(H0, str) else None
     if named not in (None, "auto", "identity"):
         raise ValueError(
             f"hess_inv0 must be 'auto', 'identity', a scalar, a vector or a matrix, not {named!r}"
         )
     settings = Settings(
-        method=method,
+        method=options.method,
         norm=float(norm),
-        has_aux=has_aux,
+        has_aux=options.has_aux,
         first_hessian=named,
         hess_inv=hess_inv,
         history_rows=int(maxiter) + 1 if history else 0,
-        return_state=return_state,
-        schedule=Schedule(schedule, pool_size),
+        return_state=options.return_state,
+        schedule=Schedule(options.schedule, options.pool_size),
     )
     return settings, Values(
-        gtol=_tolerance("gtol", gtol),
-        ftol=_tolerance("ftol", ftol),
+        gtol=_tolerance("gtol", options.gtol),
+        ftol=_tolerance("ftol", options.ftol),
         maxiter=maxiter,
-        maxfev=_limit("maxfev", maxfev, 1),
-        hess_inv0=None if named else _first_hessian(hess_inv0),
-        earlier=None if warm_start is None else warm_start.state,
+        maxfev=_limit("maxfev", options.maxfev, 1),
+        hess_inv0=None if named else _first_hessian(H0),
+        earlier=None if earlier is None else earlier.state,
+    )
+
+
+def loop_of(settings: Settings, n: int, eps: float, value_and_grad: Any = None) -> Loop:
+    return Loop(
+        value_and_grad,
+        method_of(settings, n),
+        Precision(eps, settings.norm),
+        keep_hessian=settings.hess_inv is True,
+        keep_state=settings.return_state,
+        history_rows=settings.history_rows,
     )
 
 
@@ -123,16 +195,16 @@ def method_of(settings: Settings, n: int) -> Method:
     return replace(method, hess_inv0=first) if first else method
 
 
-def engine_inputs(x0: Array, params: list[Any], values: Values, method: Method) -> Inputs:
+def engine_inputs(x0: Array, values: Values, method: Method, xp: Any) -> Inputs:
     """The options in the engine's types, with their defaults."""
 
     def limit(value: Any, default: Any) -> Array:
-        return jnp.asarray(default if value is None else value).astype(jnp.int32)
+        return xp.asarray(default if value is None else value).astype(np.int32)
 
     def real(value: Any) -> Any:
-        return None if value is None else jnp.asarray(value).astype(x0.dtype)
+        return None if value is None else xp.asarray(value).astype(x0.dtype)
 
-    n, H0 = x0.size, real(values.hess_inv0)
+    n, H0 = x0.shape[-1], real(values.hess_inv0)
     if H0 is not None:
         if H0.shape not in ((), (n,), (n, n)):
             raise ValueError(
@@ -140,10 +212,10 @@ def engine_inputs(x0: Array, params: list[Any], values: Values, method: Method) 
             )
         # To the engine a vector sets the units, which a paper's formula does not know.
         is_matrix = H0.ndim == 1 and is_dense(method) and not takes_any_units(method)
-        H0 = jnp.diag(H0) if is_matrix else H0 / 2 + H0.T / 2
+        H0 = xp.diag(H0) if is_matrix else H0 / 2 + H0.T / 2
     return Inputs(
         x0=x0,
-        params=params,
+        params=None,
         gtol=real(values.gtol),
         maxiter=limit(values.maxiter, min(max(2000, 200 * n), 100_000)),
         maxfev=limit(values.maxfev, NO_LIMIT),

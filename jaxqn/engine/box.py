@@ -88,4 +88,4 @@ def inward(box: Box | None, x: Array, s: Array) -> Array:
 
 def side(box: Box, x: Array) -> Array:
     """-1 for a variable on its lower bound, 1 on its upper, and 0 between them."""
-    return where(x <= box.lower, -1, (x >= box.upper).astype(jnp.int8))
+    return ((x >= box.upper) & (x > box.lower)).astype("int8") - (x <= box.lower).astype("int8")

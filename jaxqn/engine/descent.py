@@ -124,11 +124,10 @@ class Descender:
         trusted = self.trusted(guess, new.x, move.s, d)
         if self.scaled and g.size > MOST_PROBED:
             endings.append((-slope > MOST_GROWTH * dot(move.new.g, move.new.g), OUTGROWN))
-        if inputs.gtol is None:
-            settled = self.precision.is_settled(
-                new._replace(g=g), frame.start.x, self.per_unit, guess * d, 1
-            )
-            endings.insert(3, (settled & ~failed, SETTLED))
+        settled = self.precision.is_settled(
+            new._replace(g=g), frame.start.x, self.per_unit, guess * d, 1
+        )
+        endings.insert(3, (settled & ~failed & ~inputs.is_literal, SETTLED))
         if descent.sound is not None:
             tiny = jnp.all(lax.abs(new.x - old.x) <= self.precision.eps**0.5 * lax.abs(new.x))
             sound = select(tiny, descent.sound, (hessian, self.times_unit(jnp.ones_like(g))))
@@ -182,7 +181,7 @@ class Descender:
     def _is_met(self, old: Point, new: Point, g: Array, stepped: Array) -> Array:
         inputs, met = self.inputs, jnp.bool_(False)
         if inputs.gtol is not None:
-            met = self.precision.meets(g, inputs.gtol)
+            met = self.precision.meets(g, inputs.gtol) & inputs.is_literal
         if inputs.ftol is not None:
             size = jnp.maximum(jnp.maximum(lax.abs(old.f), lax.abs(new.f)), 1)
             met |= stepped & (lax.abs(old.f - new.f) <= inputs.ftol * size)

@@ -134,6 +134,10 @@ class Loop:
             survey.begin(point, ones, zero, count, count) if resumable else None,
         )
 
+    def blank_survey(self, state: State) -> Survey:
+        point, count = state.descent.point, jnp.int32(0)
+        return survey.begin(point, state.frame.unit, point.f, count, count)
+
     # The descent
 
     def descender(self, state: State, inputs: Inputs) -> Descender:
@@ -194,8 +198,7 @@ class Loop:
             not self.method.restart
         )
         judged = (phase == SETTLED) | (retried & (phase >= STUCK) & (phase <= UPHILL))
-        if inputs.gtol is None:
-            judged |= phase == STUCK
+        judged |= (phase == STUCK) & ~inputs.is_literal
         end = first_match(
             (judged, for_verdict),
             ((phase == OVERDUE) | ((phase == BEGUN) & needs_units), for_units),
@@ -228,10 +231,8 @@ class Loop:
         f, phase, n = descent.point.f, descent.phase, descent.d.size
         found = verdict.finding(surveyor, probes)
         judged = (probes.end == survey.extent(n)[1]) & (phase >= SETTLED) & (phase <= UPHILL)
-        if inputs.gtol is None:
-            measure = where(judged, -found.slope, frame.least)
-        else:
-            measure = self.precision.gradient_norm(surveyor.g)
+        measure = where(judged, -found.slope, frame.least)
+        measure = where(inputs.is_literal, self.precision.gradient_norm(surveyor.g), measure)
         fruitful = (frame.f - f > surveyor.noise(probes)) | (measure < 0.25 * frame.least)
         # A descent that knew too little of the noise deserves another.
         fruitful |= probes.noise > 4 * frame.noise + self.precision.rounding(f)

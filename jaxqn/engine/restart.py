@@ -35,9 +35,7 @@ def first_units(method: Method, point: Point, inputs: Inputs) -> tuple[Array, Ar
         return scale.common_unit(x, f, g), jnp.bool_(False)
     guess = scale.guessed_unit(x, f, g)
     # Always measuring makes the iterates the same in any units, which gtol would undo anyway.
-    if x.size <= scale.MOST_PROBED and inputs.gtol is None:
-        return guess, jnp.bool_(True)
-    alike = scale.seem_alike(x, g)
+    alike = scale.seem_alike(x, g) & (inputs.is_literal | (x.size > scale.MOST_PROBED))
     return where(alike, scale.common_unit(x, f, g), guess), ~alike
 
 
@@ -84,19 +82,19 @@ def restart(
         inputs.box, descent.point, -descender.times_unit(Hg if uses_hessian(method) else scaled_g)
     )
     way: Any = d, dot(g, d), guess
-    if descender.scaled or inputs.gtol is None:  # else the paper's own restart stands
-        informed = measured & ~first & (descent.phase != OVERDUE)
-        d = box.feasible(inputs.box, descent.point, found.d)
-        newton = _within_trust(descender, x, way[:2], (d, dot(g, d)))
-        # Off a saddle, a probe knows better than the gradient.
-        escape = probes.escape, probes.drop, jnp.ones_like(guess)
-        way = select(informed, select(probes.drop < found.slope, escape, newton), way)
+    informed = measured & ~first & (descent.phase != OVERDUE)
+    informed &= ~inputs.is_literal | descender.scaled  # else the paper's own restart stands
+    d = box.feasible(inputs.box, descent.point, found.d)
+    newton = _within_trust(descender, x, way[:2], (d, dot(g, d)))
+    # Off a saddle, a probe knows better than the gradient.
+    escape = probes.escape, probes.drop, jnp.ones_like(guess)
+    way = select(informed, select(probes.drop < found.slope, escape, newton), way)
     unit = descender.times_unit(jnp.ones_like(x))
     descent = descent._replace(
         hessian=hessian,
         Hg=Hg,
         rescale=automatic,
-        phase=where(way[1] < 0, SEARCHING, SETTLED if inputs.gtol is None else STUCK),
+        phase=where(way[1] < 0, SEARCHING, where(inputs.is_literal, STUCK, SETTLED)),
         least_slope=jnp.full_like(guess, jnp.finfo(x.dtype).min),
         idle=jnp.int32(0),
         sound=descent.sound and select(first, (hessian, unit), descent.sound),

@@ -1,6 +1,10 @@
 """Starting from the state of an earlier solve."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqn.engine import box
@@ -15,29 +19,57 @@ from jaxqn.status import Status
 ULPS = 8
 
 
+class Checks(NamedTuple):
+    """The evaluations that show whether the objective is still the earlier one."""
+
+    count: Array  # type: ignore[assignment]
+    point: Point
+    beside: Array
+    """The gradient a few ulps away. Two compilations of one objective differ as much."""
+
+
 def begin(loop: Loop, inputs: Inputs, verify: bool) -> State:
     """The first state of a call. Without `verify`, an earlier state is taken on trust."""
     if inputs.earlier is None:
         return varying_like(loop.load(inputs), inputs)
     if not verify:
         return varying_like(_carried_over(loop, inputs.earlier, inputs), inputs)
-    # Two compilations of one objective differ by rounding. Moving x by a few ulps, up and
-    # down by turns, shows how much that can be.
-    x = box.project(inputs.box, inputs.x0)
-    ulps = ULPS * loop.precision.eps * jnp.resize(jnp.array([1, -1], x.dtype), x.shape) * x
-
-    def check(carry: tuple[Array, Point, Point]) -> tuple[Array, Point, Point]:
-        count, point, _ = carry
-        new = loop.at(box.project(inputs.box, where(count == 0, x, x + ulps)), inputs)
-        return count + 1, select(count == 0, new, point), new
-
-    blank = Point(x, jnp.zeros((), x.dtype), jnp.zeros_like(x))
-    checks = jnp.minimum(inputs.maxfev, 2)
-    count, point, beside = while_loop(
-        lambda carry: carry[0] < checks, check, varying_like((jnp.int32(0), blank, blank), inputs)
+    checks = while_loop(
+        lambda checks: must_check(checks, inputs),
+        lambda checks: checked(checks, loop.at(check_x(loop, checks, inputs), inputs)),
+        varying_like(no_checks(inputs), inputs),
     )
-    state = reseat(loop, inputs.earlier, point, inputs, lax.abs(beside.g - point.g), count)
-    return varying_like(state, inputs)
+    return varying_like(after_checks(loop, checks, inputs), inputs)
+
+
+def blank_earlier(loop: Loop, inputs: Inputs) -> State:
+    """A state of the form that a warm start takes."""
+    return replace(loop, keep_state=True, keep_hessian=False).load(inputs)
+
+
+def no_checks(inputs: Inputs) -> Checks:
+    zeros = jnp.zeros_like(inputs.x0)
+    return Checks(jnp.int32(0), Point(zeros, zeros[0], zeros), zeros)
+
+
+def must_check(checks: Checks, inputs: Inputs) -> Array:
+    return checks.count < jnp.minimum(inputs.maxfev, 2)
+
+
+def check_x(loop: Loop, checks: Checks, inputs: Inputs) -> Array:
+    x = box.project(inputs.box, inputs.x0)
+    ulps = ULPS * loop.precision.eps * np.resize(np.array([1, -1], x.dtype), x.shape) * x
+    return box.project(inputs.box, where(checks.count == 0, x, x + ulps))
+
+
+def checked(checks: Checks, new: Point) -> Checks:
+    return Checks(checks.count + 1, select(checks.count == 0, new, checks.point), new.g)
+
+
+def after_checks(loop: Loop, checks: Checks, inputs: Inputs) -> State:
+    assert inputs.earlier is not None
+    g_noise = lax.abs(checks.beside - checks.point.g)
+    return reseat(loop, inputs.earlier, checks.point, inputs, g_noise, checks.count)
 
 
 def reseat(
@@ -84,7 +116,7 @@ def _retested(loop: Loop, state: State, inputs: Inputs) -> State:
     """Open a solve that had ended again, since this call's tolerances and bounds may differ."""
     descent, ended = state.descent, state.status != RUNNING
     g = box.gradient(inputs.box, descent.point)
-    met = inputs.gtol is not None and loop.precision.meets(g, inputs.gtol)
+    met = inputs.gtol is not None and loop.precision.meets(g, inputs.gtol) & inputs.is_literal
     # Either way it ended, the descent has already aimed its next search.
     onward = where(descent.nit == 0, BEGUN, where(descent.slope < 0, SEARCHING, STUCK))
     reopened = state._replace(

@@ -36,6 +36,11 @@ class Inputs(NamedTuple):
     box: Box | None = None
     earlier: "State | None" = None
 
+    @property
+    def is_literal(self) -> Any:
+        """Whether `gtol` decides. A negative one counts as none, so one engine serves both."""
+        return np.False_ if self.gtol is None else self.gtol >= 0
+
 
 class Search(NamedTuple):
     """The line search under way. This is all that one of its evaluations changes."""

@@ -63,13 +63,15 @@ def decide(
     is_minimum = (settled | drowned) & lowest & (doubt == SOUND)
 
     failure = where(doubt == SOUND, Status.STALLED, doubt)
-    running = np.int32(Status.RUNNING)
-    if gtol is None:
-        gives_up = last_chance | (fruitless >= PATIENCE)
-        return first_match((is_minimum, Status.CONVERGED), (gives_up, failure), otherwise=running)
-    patience = where(is_near_miss(frame.least, gtol), PATIENCE_WHEN_NEAR, jnp.int32(PATIENCE))
-    ending = where(is_minimum, Status.PRECISION_LIMIT, failure)
-    return where(last_chance | (fruitless >= patience), ending, running)
+    literal = surveyor.inputs.is_literal
+    near = np.False_ if gtol is None else is_near_miss(frame.least, gtol)
+    gives_up = last_chance | (fruitless >= where(near, PATIENCE_WHEN_NEAR, jnp.int32(PATIENCE)))
+    return first_match(
+        (is_minimum & ~literal, Status.CONVERGED),
+        (gives_up & is_minimum, Status.PRECISION_LIMIT),
+        (gives_up, failure),
+        otherwise=np.int32(Status.RUNNING),
+    )
 
 
 def is_near_miss(least_norm: Array, gtol: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxqn.calls.layout import Layout
 from jaxqn.calls.objective import read
 
 _STEP = float(np.finfo(np.float64).eps) ** (1 / 3)
+_EPS_OF_DIFFERENCES = 1e-9  # a central difference loses over a third of the digits
 
 
 @dataclass
@@ -33,6 +34,10 @@ class Evaluator:
     def by_differences(self) -> bool:
         """Known after the first evaluation."""
         return not (callable(self.jac) or self._traced)
+
+    @property
+    def eps(self) -> float:
+        return _EPS_OF_DIFFERENCES if self.by_differences else 0
 
     def __call__(self, x: np.ndarray) -> tuple[Any, Any]:
         if self._traced:

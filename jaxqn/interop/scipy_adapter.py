@@ -4,46 +4,37 @@ The loop is driven from Python, one evaluation at a time. So the objective may b
 NumPy, and its exceptions and the callback's reach the caller as they do in SciPy.
 """
 
-import inspect
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxqn.calls import hessian
+from jaxqn.calls.callback import stops
 from jaxqn.calls.layout import Layout
-from jaxqn.calls.memory import require_matrix_memory
-from jaxqn.calls.options import engine_inputs
-from jaxqn.engine import stepwise
+from jaxqn.calls.memory import require_room
+from jaxqn.calls.options import engine_inputs, method_of
 from jaxqn.engine.box import Box
 from jaxqn.engine.loop import Loop
-from jaxqn.engine.precision import Precision
-from jaxqn.engine.state import Inputs, Outcome, State
+from jaxqn.engine.state import Outcome
+from jaxqn.interop.external import solve_outside
 from jaxqn.interop.gradients import Evaluator
 from jaxqn.interop.scipy_options import read_options, read_sides, refuse_unsupported
-from jaxqn.methods import Point
 from jaxqn.methods.named import Method, get
 from jaxqn.result import InverseHessian
+from jaxqn.schedules.threads import own_settings, with_settings_of_now
 from jaxqn.status import Status
 
-_EPS = float(np.finfo(np.float64).eps)
-_EPS_OF_DIFFERENCES = 1e-9  # a central difference loses over a third of the digits
 _SCIPY_STATUS = {
     Status.CONVERGED: 0,
     Status.MAX_ITERATIONS: 1,
     Status.MAX_EVALUATIONS: 1,
     Status.NON_FINITE: 3,
+    Status.STOPPED: 99,
 }
 _NO_PROGRESS = 2
-_STOPPED_BY_CALLBACK = 99
-_EARLY_MESSAGES = {
-    0: "Converged: the step is within xrtol.",
-    _STOPPED_BY_CALLBACK: "`callback` raised `StopIteration`.",
-}
 
 
 def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
@@ -70,33 +61,39 @@ def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
         show, keep_all = options.pop("disp", False), options.pop("return_all", False)
         xrtol, sides = options.pop("xrtol", 0), read_sides(bounds, x0.size)
         steps = [options.pop(name, None) for name in ("eps", "finite_diff_rel_step")]
-        chosen, settings, values = read_options(get(method, x0.size), options)
+        settings, values = read_options(get(method, x0.size), options)
         evaluate, iterates = Evaluator(fun, jac, args, *sides, *steps), [np.clip(x0, *sides)]
+        if np.array_equal(*sides):
+            values = values._replace(gtol=0.0)  # no verdict is needed
+        is_short = False
 
-        def on_iterate(x: np.ndarray, f: float) -> int | None:
-            """SciPy's status, if the solve ends here."""
-            is_short = np.linalg.norm(x - iterates[-1]) < xrtol * (xrtol + np.linalg.norm(x))
-            iterates[len(iterates) * keep_all :] = [x.copy()]
-            try:
-                _call_back(callback, x, f)
-            except StopIteration:
-                return _STOPPED_BY_CALLBACK
-            return 0 if is_short else None
+        def watch(x: np.ndarray, f: float) -> bool:
+            nonlocal is_short
+            last, iterates[len(iterates) * keep_all :] = iterates[-1], [x.copy()]
+            if callback is not None and stops(callback, x.copy(), f):
+                return True
+            is_short = bool(np.linalg.norm(x - last) < xrtol * (xrtol + np.linalg.norm(x)))
+            return is_short
 
-        with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
-            require_matrix_memory(chosen, Layout.of([x0]), 2)
-            first = evaluate(iterates[0].copy())
-            if np.array_equal(*sides):
-                values = values._replace(gtol=0.0)  # no verdict is needed
-            precision = Precision(
-                _EPS_OF_DIFFERENCES if evaluate.by_differences else _EPS, settings.norm
-            )
-            loop = Loop(_evaluated_by_caller, chosen, precision, keep_hessian=True, keep_state=True)
-            inputs = engine_inputs(jnp.asarray(x0), [], values, chosen)
+        def evaluate_row(xs: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            f, g = (np.asarray(part, dtype=np.float64) for part in evaluate(xs[0]))
+            if f.size != 1 or g.size != x0.size:
+                raise ValueError(
+                    f"fun must return a scalar and jac {x0.size} numbers, got {f.shape}, {g.shape}"
+                )
+            return f.ravel(), g
+
+        users = with_settings_of_now(evaluate_row), with_settings_of_now(watch)
+        with own_settings(), jax.enable_x64(True):
+            require_room(settings, Layout.of([x0]), 1)
+            inputs = engine_inputs(x0[None], values, method_of(settings, x0.size), np)
             if bounds is not None:
-                inputs = inputs._replace(box=Box(*map(jnp.asarray, sides)))
-            outcome, early = _drive(loop, inputs, first, evaluate, on_iterate)
-            result = _as_scipy_result(loop, outcome, early, evaluate)
+                inputs = inputs._replace(box=Box(*(side[None] for side in sides)))
+            loop, outcomes = solve_outside(
+                users[0], inputs, settings, int, users[1], lambda: evaluate.eps
+            )
+            outcome = jax.tree.map(lambda rows: rows[0], outcomes)
+            result = _as_scipy_result(loop, outcome, is_short, evaluate)
         if keep_all:
             result["allvecs"] = iterates
         if show:
@@ -106,63 +103,7 @@ def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
     return solve
 
 
-def _evaluated_by_caller(x: Array, params: Any) -> tuple[Array, Array]:
-    raise AssertionError("the SciPy adapter evaluates the objective outside the loop")
-
-
-_load = jax.jit(Loop.load, static_argnums=0)
-_outcome = jax.jit(Loop.outcome, static_argnums=0)
-
-
-@partial(jax.jit, static_argnums=0)
-def _advance(loop: Loop, state: State, trial: Point, inputs: Inputs) -> tuple[State, Array, Array]:
-    state = stepwise.tell(loop, state, trial, inputs)
-    return state, stepwise.ask(loop, state, inputs), loop.is_active(state, inputs)
-
-
-def _drive(
-    loop: Loop,
-    inputs: Inputs,
-    first: Any,
-    evaluate: Evaluator,
-    on_iterate: Callable[[np.ndarray, float], int | None],
-) -> tuple[Outcome, int | None]:
-    """The outcome, and the status with which `on_iterate` cut the solve short."""
-    state = _load(loop, inputs)
-    x, active, nit = state.descent.point.x, True, 0
-    while active:
-        f, g = (np.asarray(part, dtype=np.float64) for part in first or evaluate(np.array(x)))
-        first = None
-        if f.size != 1 or g.size != x.size:
-            raise ValueError(
-                f"fun must return a scalar and jac {x.size} numbers, got {f.shape}, {g.shape}"
-            )
-        trial: Any = Point(x, f.reshape(()), g.ravel())  # type: ignore[arg-type]
-        state, x, active = _advance(loop, state, trial, inputs)
-        if int(state.descent.nit) > nit:
-            nit += 1
-            point = state.descent.point
-            if (early := on_iterate(np.array(point.x), float(point.f))) is not None:
-                return _outcome(loop, state, inputs), early
-    return _outcome(loop, state, inputs), None
-
-
-def _call_back(callback: Any, x: np.ndarray, f: float) -> None:
-    from scipy.optimize import OptimizeResult
-
-    if callback is None:
-        return
-    try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:  # some built-ins have no signature
-        wants_result = False
-    if wants_result:
-        callback(intermediate_result=OptimizeResult(x=x, fun=f))
-    else:
-        callback(x)
-
-
-def _as_scipy_result(loop: Loop, outcome: Outcome, early: int | None, evaluate: Evaluator) -> Any:
+def _as_scipy_result(loop: Loop, outcome: Outcome, is_short: bool, evaluate: Evaluator) -> Any:
     from scipy.optimize import OptimizeResult
     from scipy.sparse.linalg import LinearOperator
 
@@ -179,8 +120,8 @@ def _as_scipy_result(loop: Loop, outcome: Outcome, early: int | None, evaluate: 
     else:
         hess_inv = np.array(H)
     code, message = _SCIPY_STATUS.get(status, _NO_PROGRESS), status.message
-    if early is not None:
-        code, message = early, _EARLY_MESSAGES[early]
+    if is_short:
+        code, message = 0, "Converged: the step is within xrtol."
     fixed = evaluate.lower == evaluate.upper
     return OptimizeResult(
         x=np.array(outcome.point.x),

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxqn.calls.options import Settings, Values, parse
+from jaxqn.calls.bounds import require_order
+from jaxqn.calls.options import Options, Settings, Values, parse
 from jaxqn.methods import LBFGS, Wolfe
 from jaxqn.methods.named import Method
 
@@ -36,16 +37,15 @@ def read_sides(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
         np.full(n, [absent if v is None else np.asarray(v).item() for v in side], float)
         for side, absent in zip(zip(*pairs, strict=True), (-np.inf, np.inf), strict=True)
     )
-    if not (has_room := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
-        i = int(np.argmin(has_room))
-        raise ValueError(
-            "An upper bound is less than the corresponding lower bound. "
-            f"Variable {i} has no room from {lower[i]} to {upper[i]}."
-        )
+    try:
+        require_order(lower, upper)
+    except ValueError as error:
+        words = "An upper bound is less than the corresponding lower bound."
+        raise ValueError(f"{words} ({error})") from None
     return lower, upper
 
 
-def read_options(method: Method, options: dict[str, Any]) -> tuple[Method, Settings, Values]:
+def read_options(method: Method, options: dict[str, Any]) -> tuple[Settings, Values]:
     """This empties `options`, and warns of those that it does not know."""
     from scipy.optimize import OptimizeWarning
 
@@ -56,10 +56,9 @@ def read_options(method: Method, options: dict[str, Any]) -> tuple[Method, Setti
         if isinstance(given.get(name), float) and np.isfinite(given[name]):
             given[name] = np.ceil(given[name])
     try:
-        parse(hess_inv0=given.get("hess_inv0"))
+        parse(Options(hess_inv0=given.get("hess_inv0")))
     except ValueError as error:
         raise ValueError(f"'hess_inv0' matrix isn't positive definite. ({error})") from None
-    settings, values = parse(**given)
 
     if isinstance(method.update, LBFGS) and "maxcor" in options:
         method = dataclasses.replace(method, update=LBFGS(int(options.pop("maxcor"))))
@@ -72,5 +71,5 @@ def read_options(method: Method, options: dict[str, Any]) -> tuple[Method, Setti
     if options:
         message = f"Unknown solver options: {', '.join(options)}"
         warnings.warn(message, OptimizeWarning, stacklevel=4)
-    first = settings.first_hessian or method.hess_inv0
-    return dataclasses.replace(method, line_search=search, hess_inv0=first), settings, values
+    method = dataclasses.replace(method, line_search=search)
+    return parse(Options(method=method, hess_inv=True, **given))

@@ -72,6 +72,14 @@ def is_dense(method: Method) -> bool:
     return isinstance(update_of(method), DenseUpdate | WithHessian)
 
 
+def stored_elements(method: Method, n: int) -> tuple[int, int]:
+    """The size of the update's matrices, and their number. A user's own may hold anything."""
+    update = update_of(method)
+    if isinstance(update, LBFGS):
+        return update.memory * n, 2
+    return (n * n, 1 + isinstance(update, WithHessian)) if is_dense(method) else (n, 1)
+
+
 def takes_any_units(method: Method) -> bool:
     """Whether the engine may choose the variables that the method's parts see.
 

@@ -48,6 +48,10 @@ class Batch:
                 rows.append(leaf)
         return rows
 
+    def shared(self) -> list[Array]:
+        pairs = zip(jax.tree.leaves(self.inputs), self.axes, strict=True)
+        return [leaf for leaf, axes in pairs if not any(axes)]
+
     def join(self, own: list[Array]) -> Inputs:
         """One start's whole inputs, from its `own` leaves."""
         rows = iter(own)

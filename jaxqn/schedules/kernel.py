@@ -8,12 +8,15 @@ operations below, at sizes for which XLA generates its own code. No other file s
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn, Primitive
+from jax.sharding import AbstractMesh
 
 from jaxqn.methods.algebra import LIBRARY_REDUCTION
 
@@ -51,7 +54,7 @@ _DTYPES = {"bool", "int8", "int32", "int64", "uint32", "uint64", "float32", "flo
 
 # XLA hands products of two matrices to a library. Beyond this size, the arithmetic of a
 # product with a vector outweighs the dispatch.
-_LARGEST_MATRIX = 2**16
+LARGEST_MATRIX = 2**16
 
 
 def as_kernel(fun: Callable[[], T]) -> T:
@@ -73,10 +76,57 @@ def as_kernel(fun: Callable[[], T]) -> T:
     return _out_of_line(lambda: _out_of_line(lambda: plain(operands)), xla_cpu_small_call="true")
 
 
-def compiler_options(platform: str) -> dict[str, Any]:
-    """For a direct call. LLVM's highest level compiles these loops longer, and runs no faster."""
-    is_optimised = not jax.config.values.get("jax_disable_most_optimizations")
-    return {"xla_backend_optimization_level": 2} if platform == "cpu" and is_optimised else {}
+@cache
+def hint_is_taken() -> bool:
+    """For a program that the user compiles, which leaves us no second try."""
+
+    def probe(x: Array) -> Array:
+        return as_kernel(lambda: jax.lax.while_loop(lambda y: y < x, lambda y: y + y, x * x))
+
+    try:
+        with jax.core.eval_context(), jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            on_cpu = _only_on(jax.local_devices(backend="cpu")[0])
+            jax.jit(probe).lower(jax.ShapeDtypeStruct((), "float32", sharding=on_cpu)).compile()
+    except Exception:
+        return False
+    return True
+
+
+def hinting(fun: Callable[..., T], hinted: bool) -> Callable[..., T]:
+    return lambda *arrays: as_kernel(lambda: fun(*arrays)) if hinted else fun(*arrays)
+
+
+def lowering(
+    make: Callable[[bool], Any], arguments: Any, device: Any, **options: Any
+) -> Callable[[bool], Any]:
+    """A function that lowers `make(hinted)` for these shapes."""
+    sharding = _only_on(device)
+
+    @cache
+    def lower(hinted: bool) -> Any:
+        placed = jax.jit(make(hinted), in_shardings=sharding, out_shardings=sharding, **options)
+        return placed.lower(*arguments)
+
+    return lower
+
+
+def compile_with_hints(lower: Callable[[bool], Any], platform: str, options: dict[str, Any]) -> Any:
+    """A version of XLA that rejects an option or the hint costs speed, and nothing else."""
+    if not jax.config.values.get("jax_disable_most_optimizations"):
+        # LLVM's highest level compiles these loops longer, and runs no faster.
+        options = {"xla_backend_optimization_level": 2, **options}
+    if platform == "cpu":
+        with suppress(Exception):
+            lowered = lower(True)
+            for tried in options, {}:
+                with suppress(Exception):
+                    return lowered.compile(tried)
+    return lower(False).compile()
+
+
+def _only_on(device: Any) -> Any:
+    with jax.transfer_guard("allow"):
+        return jax.device_put(False, device).sharding
 
 
 def _out_of_line(fun: Callable[[], T], **hints: str) -> T:
@@ -96,6 +146,10 @@ def obstacle(program: Any) -> str | None:
             operands = ", ".join(variable.aval.str_short() for variable in eqn.invars)
             return f"{eqn.primitive.name} of {operands} does not fit in a kernel"
     return None
+
+
+def has_effects(program: Any) -> bool:
+    return bool(program.effects) or any("callback" in e.primitive.name for e in equations(program))
 
 
 def equations(program: Any) -> Iterator[JaxprEqn]:
@@ -136,4 +190,4 @@ def _is_small_product(eqn: JaxprEqn, left: Any, right: Any, result: Any) -> bool
         return True
     has_vector = inner in (left.size, right.size) and not paired
     tiny = max(left.size // max(inner, 1), inner, right.size // max(inner, 1)) < 8
-    return tiny or (has_vector and max(left.size, right.size) <= _LARGEST_MATRIX)
+    return tiny or (has_vector and max(left.size, right.size) <= LARGEST_MATRIX)
