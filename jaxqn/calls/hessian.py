@@ -1,5 +1,7 @@
 """The inverse Hessian that a result holds: the method's estimate, or the true one."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
