@@ -160,7 +160,9 @@ def growth(exact: bool, p: Any, t: Any) -> Array:
     rate, room = jnp.exp(p)
     if exact:
         return room / (1 + (room - 1) * jnp.exp(-rate * t))
-    return odeint(lambda u, _: rate * u * (1 - u / room), t[0] + 1, t, rtol=1e-5, atol=1e-7, mxstep=500)
+    return odeint(
+        lambda u, _: rate * u * (1 - u / room), t[0] + 1, t, rtol=1e-5, atol=1e-7, mxstep=500
+    )
 
 
 def decays(exact: bool, p: Any, t: Any) -> Array:

@@ -143,7 +143,7 @@ def bfgs_wam(out: Path) -> None:
 
 def compare(suite: str, methods: dict[str, Any], out: Path) -> None:
     path = out / f"{suite}.csv"
-    records = bench.run(methods, suite, csv=path, resume=True, maxiter=MAXITER, repeats=1)
+    records = bench.run(methods, suite, csv=path, resume=True, maxiter=MAXITER, repeats=0)
     print(f"\nThe set of {suite}\n\n{bench.summary(records)}\n")
     baseline, *others = methods
     for label in others:

@@ -88,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--device", choices=["cpu", "gpu"], default="cpu", help="default: %(default)s")
     add("--gtol", type=float, default=1e-6, help="default: %(default)s")
     add("--maxiter", type=int, default=10_000, help="default: %(default)s")
-    add("--repeats", type=int, default=3, help="runs to take a median of; default: %(default)s")
+    add("--repeats", type=int, default=3, help="timed runs, or 0 to only count; default: 3")
     add("--csv", type=Path, default=Path("jaxqn-bench.csv"), help="default: %(default)s")
     add("--quiet", action="store_true", help="show no progress bar")
     existing = bench.add_mutually_exclusive_group()

@@ -24,6 +24,8 @@ def profile(records: Iterable[Record], metric: str = "nfev") -> dict[str, np.nda
     if metric not in METRICS:
         raise ValueError(f"unknown metric {metric!r}: choose from {', '.join(METRICS)}")
     table = _complete(records)
+    if not all(_is_measured(row, metric) for row in table.values()):
+        raise ValueError("some records have no time: run them with repeats of 1 or more")
     costs = np.array(
         [[getattr(r, metric) if r.solved else np.inf for r in row] for row in table.values()], float
     )
@@ -40,8 +42,9 @@ def plot_profiles(
     metrics: Sequence[str] = tuple(METRICS),
     title: str | None = None,
 ) -> "Figure":
-    """Draw one profile for each metric, and save to `path` if given."""
+    """Draw one profile for each metric that was measured, and save to `path` if given."""
     records = [record for row in _complete(records).values() for record in row]
+    metrics = [name for name in metrics if _is_measured(records, name)] or metrics
     figure, axes = new_figure(len(metrics))
     for axis, metric in zip(axes, metrics, strict=True):
         profiles = profile(records, metric)
@@ -81,6 +84,10 @@ def summary(records: Iterable[Record]) -> str:
             f"| {sum(r.run_seconds for r in solved):.3g} | {compiled:.3g} |"
         )
     return "\n".join(lines)
+
+
+def _is_measured(records: list[Record], metric: str) -> bool:
+    return not any(np.isnan(getattr(r, metric, 0)) for r in records if r.solved)
 
 
 def _complete(records: Iterable[Record]) -> dict[str, list[Record]]:

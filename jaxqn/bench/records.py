@@ -174,7 +174,7 @@ def _record(cells: dict[str, str], where: str) -> Record:
         )
     if version > 1:
         record = Record(*(_from_text(cell) if isinstance(cell, str) else cell for cell in record))  # type: ignore[arg-type]
-    if record.solved and not 0 <= record.run_seconds < math.inf:
+    if record.solved and (record.run_seconds < 0 or record.run_seconds == math.inf):
         raise ValueError(f"{where}: run_seconds is {cells['run_seconds']!r}, but must be a time")
     return record
 

@@ -1,5 +1,6 @@
 """Running methods on problems."""
 
+import math
 import statistics
 import time
 from collections.abc import Iterable, Iterator, Mapping
@@ -17,7 +18,7 @@ from jaxqn.calls.options import Options, parse, require_count
 from jaxqn.calls.progress import progress_bar
 from jaxqn.methods.named import Method, get
 from jaxqn.problems import Problem, suite
-from jaxqn.solve import minimize
+from jaxqn.solve import minimize, minimize_batch
 from jaxqn.status import Status
 
 # A solve this long needs no repeat to be timed well.
@@ -46,12 +47,13 @@ def run(
         device: "cpu" or "gpu".
         gtol: a start is solved if its gradient, evaluated afresh, has at most this length.
         maxiter: the most iterations.
-        repeats: the run time is the median of this many runs.
+        repeats: the run time is the median of this many runs. 0 only counts, and leaves the
+            times NaN. That is much quicker, since an engine then serves many problems.
         progress: whether to show a progress bar.
     """
     labelled, chosen = _labelled(methods), _distinct(problems)
     parse(Options(gtol=gtol, maxiter=maxiter))
-    require_count("repeats", repeats)
+    require_count("repeats", repeats, least=0)
     target = machine.find_device(device)
     setting: dict[str, Any] = {"gtol": gtol, "maxiter": maxiter, "device": device}
     records = read_csv(csv) if resume and csv is not None and Path(csv).exists() else []
@@ -117,28 +119,39 @@ def _measure(
     maxiter: int,
     repeats: int,
 ) -> Iterator[dict[str, Any]]:
-    solve = jax.jit(partial(minimize, problem.fun, method=method, gtol=gtol, maxiter=maxiter))
-    began = time.perf_counter()
-    compiled = solve.lower(jnp.asarray(problem.x0)).compile()
-    compile_seconds = time.perf_counter() - began
+    options: Any = {"method": method, "gtol": gtol, "maxiter": maxiter}
+    x0s = np.asarray(problem.starts)[starts]
+    if repeats:
+        runs = _timed(partial(minimize, problem.fun, **options), x0s, repeats)
+    else:
+        batch: Any = minimize_batch(problem.fun, x0s, schedule="relay", **options)
+        runs = ((result, math.nan, math.nan) for result in jax.device_get(batch))
     judge = jax.jit(jax.value_and_grad(lambda x: jnp.reshape(problem.fun(x), ())))
-    for start in starts:
-        x0 = jnp.asarray(problem.starts[start])
-        seconds: list[float] = []
-        while len(seconds) < repeats and sum(seconds) < LONG_SECONDS:
-            began = time.perf_counter()
-            result = jax.block_until_ready(compiled(x0))
-            seconds.append(time.perf_counter() - began)
+    for start, (result, run_seconds, compile_seconds) in zip(starts, runs, strict=True):
         value, gradient = judge(result.x)
-        norm = float(jnp.linalg.norm(gradient))
+        norm = float(np.linalg.norm(gradient))
         yield {
             "start": start,
             "solved": bool(norm <= gtol and np.isfinite(value)),
             "nit": int(result.nit),
             "nfev": int(result.nfev),
-            "run_seconds": statistics.median(seconds),
+            "run_seconds": run_seconds,
             "compile_seconds": compile_seconds,
             "status": Status(int(result.status)).name,
             "fun": float(value),
             "grad_norm": norm,
         }
+
+
+def _timed(solve: Any, x0s: np.ndarray, repeats: int) -> Iterator[tuple[Any, float, float]]:
+    """As one program, or the relay's turns would hide what a method costs."""
+    began = time.perf_counter()
+    compiled = jax.jit(solve).lower(x0s[0]).compile()
+    compile_seconds = time.perf_counter() - began
+    for x0 in map(jnp.asarray, x0s):
+        seconds: list[float] = []
+        while len(seconds) < repeats and sum(seconds) < LONG_SECONDS:
+            began = time.perf_counter()
+            result = jax.block_until_ready(compiled(x0))
+            seconds.append(time.perf_counter() - began)
+        yield result, statistics.median(seconds), compile_seconds

@@ -225,9 +225,9 @@ def engine_inputs(x0: Array, values: Values, method: Method, xp: Any) -> Inputs:
     )
 
 
-def require_count(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-        raise ValueError(f"{name} must be a positive integer, got {value!r}")
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ValueError(f"{name} must be {'0 or ' * (not least)}a positive integer, got {value!r}")
 
 
 def _scalar(name: str, value: Any) -> Any:

@@ -10,7 +10,7 @@ from helpers import bowl, rosenbrock
 
 from jaxqn import minimize, minimize_batch
 from jaxqn.calls.arguments import make_call
-from jaxqn.calls.options import parse
+from jaxqn.calls.options import Options, parse
 from jaxqn.calls.route import prepare_batch
 from jaxqn.starts import minima
 
@@ -63,7 +63,7 @@ def test_derivatives():
 def test_the_search_for_saddles_of_multistart():
     x0s = np.zeros((8, 3), np.float32)
     call = make_call(rosenbrock, x0s, (), None, None, None)._replace(axes=[])
-    (program, operands, _), own, _ = prepare_batch(call, *parse(method="lbfgs"), None)
+    (program, operands, _), own, _ = prepare_batch(call, *parse(Options(method="lbfgs")), None)
     compiled = compile_for_gpu(
         lambda *arrays: minima.examine_rows(program, own, *arrays),
         operands,

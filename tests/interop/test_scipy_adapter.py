@@ -141,7 +141,7 @@ def test_fixed_variables():
     ("options", "words"),
     [
         ({"bounds": [(0, 1)] * 3}, "number of bounds"),
-        ({"bounds": [(0, 1), (2, 1)]}, "Variable 1 has no room"),
+        ({"bounds": [(0, 1), (2, 1)]}, r"at \(1,\), which leaves no room"),
         ({"options": {"hess_inv0": -np.eye(2)}}, "positive definite"),
         ({"options": {"c1": 0.95}}, "c1 < c2"),
     ],

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxqn import minimize, minimize_batch
 from jaxqn.calls import route
-from jaxqn.calls.program import Program
 
 STARTS, CENTERS = uniform(12, 3), uniform(12, 3, seed=1)
 COLLECTIVES = ("all-reduce", "all-gather", "all-to-all", "collective-permute")
@@ -91,8 +90,7 @@ def test_an_accelerator_keeps_its_results_and_is_not_driven_from_the_host(batche
     starts = jax.device_put(STARTS if batched else STARTS[0], device)
     with (
         mock.patch.object(route, "_direct_device", return_value=SimpleNamespace(platform="gpu")),
-        mock.patch.object(Program, "in_spans", side_effect=AssertionError),
-        mock.patch.object(Program, "in_stretches", side_effect=AssertionError),
+        mock.patch.object(route, "Direct", side_effect=AssertionError),
         jax.transfer_guard("disallow"),
     ):
         result = (minimize_batch if batched else minimize)(bowl, starts, (1.0,))
@@ -103,3 +101,23 @@ def test_an_accelerator_keeps_its_results_and_is_not_driven_from_the_host(batche
 def test_a_direct_call_stays_on_its_device():
     device = jax.devices()[2]
     assert solve(jax.device_put(STARTS, device), CENTERS).x.devices() == {device}
+
+
+@both_kinds
+def test_bounds_under_a_mesh(kind):
+    """Each start has an upper bound of its own, and all share the lower one."""
+
+    def solve_within(upper):
+        options = {"args_axes": 0, "lower": -0.5, "upper": upper, "mesh": mesh_of(kind)}
+        return minimize_batch(distance, STARTS[:7], (CENTERS[:7],), **options)
+
+    def distance(x, center):
+        return ((x - center) ** 2).sum()
+
+    upper = abs(uniform(7, 3, seed=2))
+    result = solve_within(upper)
+    assert result.success.all()
+    assert_allclose(result.x, CENTERS[:7].clip(-0.5, upper), atol=1e-8)
+    with jax.set_mesh(mesh_of(kind)):
+        gradient = jax.grad(lambda upper: solve_within(upper).x.sum())(upper)
+    assert_allclose(gradient, CENTERS[:7] > upper, atol=1e-8)

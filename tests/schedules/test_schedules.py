@@ -31,7 +31,7 @@ def assert_as_alone(result, starts, centers, **options):
 
 
 @pytest.mark.parametrize("count", [1, 7, 53])
-@pytest.mark.parametrize("schedule", ["serial", "pool"])
+@pytest.mark.parametrize("schedule", ["relay", "serial", "pool"])
 def test_schedules_agree(schedule, count):
     starts, centers = uneven(count)
 
@@ -164,4 +164,4 @@ print(result.success.all())
 
 
 def test_factorising_in_a_pool_does_not_deadlock():
-    assert output_of(start_python("-c", STACKS, optimised=True)).split() == ["serial", "True"]
+    assert output_of(start_python("-c", STACKS, optimised=True)).split() == ["relay", "True"]
