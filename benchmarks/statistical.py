@@ -47,7 +47,8 @@ def judged(model: Model, answer: Answer, data: tuple[np.ndarray, ...]) -> Judged
     along = np.einsum("bij,bi->bj", axes, np.where(free, g, 0))
     step = along / curvatures
     is_near = ((along * step).sum(1) / 2 <= tolerance) & (abs(step).max(1) <= LONGEST_STEP)
-    return Judged(answer, f, finite & (curvatures[:, 0] > LEAST_CURVATURE) & is_near, tolerance)
+    is_definite = curvatures[:, 0] > np.maximum(LEAST_CURVATURE, 1e-12 * curvatures[:, -1])
+    return Judged(answer, f, finite & is_definite & is_near, tolerance)
 
 
 def answers(model: Model, x0s: np.ndarray, data: tuple[np.ndarray, ...]) -> Iterator[Answer]:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.engine.state import History
+from jaxqn.checkpoints import migrated
+from jaxqn.engine.carry import History
 from jaxqn.methods.parts import Update
 from jaxqn.status import Status
 
@@ -63,6 +64,7 @@ class Result:
         history: with `history`, the iterates.
         state: with `return_state`, what `warm_start` needs. Its layout is private.
         active_mask: with bounds, -1 where `x` is on `lower`, 1 on `upper`, and else 0.
+        runaway: booleans in the structure of `x`. Under `PLATEAU`, the variables that ran off.
     """
 
     x: Any
@@ -76,6 +78,10 @@ class Result:
     history: History | None = None
     state: Any = None
     active_mask: Any = None
+    runaway: Any = None
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields, state=migrated(fields.get("state")))
 
     @property
     def success(self) -> Array:
@@ -92,7 +98,7 @@ class Result:
         """The result of one start, or of several, of a batch."""
         if not np.ndim(self.status):
             raise TypeError("only the result of a batch can be indexed; use attributes like .x")
-        if isinstance(index, int) and not -len(self.status) <= index < len(self.status):
+        if _is_out_of_range(index, len(self.status)):
             raise IndexError(f"start {index} is out of range for a batch of {len(self.status)}")
         return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
 
@@ -113,6 +119,14 @@ class Result:
             rows.append(("also", ", ".join(extras)))
         indent = "\n" + " " * 10
         return "\n".join(f"{name:>8}: {text.replace(chr(10), indent)}" for name, text in rows)
+
+
+def _is_out_of_range(index: Any, count: int) -> bool:
+    """JAX would give the nearest row."""
+    first = index[0] if isinstance(index, tuple) and index else index
+    if isinstance(first, jax.core.Tracer) or (rows := np.asarray(first)).dtype.kind not in "iu":
+        return False
+    return bool(((rows < -count) | (rows >= count)).any())
 
 
 def _single_rows(result: Result) -> list[tuple[str, str]]:

@@ -42,8 +42,8 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: "The objective seems to fall without bound. Check its sign and penalties.",
     Status.PLATEAU: (
-        "The objective has stopped depending on a variable here, as where a model underflows "
-        "or saturates. Start that variable nearer to its answer, or bound it."
+        "The way down leads to infinity: fun is as low as this way leads, but x is no minimum. "
+        "`runaway` marks the variables that ran off. Bound them, or start them elsewhere."
     ),
     Status.INVALID_BOUNDS: "A bound is NaN, or lower is above upper. Nothing was evaluated.",
     Status.STOPPED: "`callback` raised `StopIteration`.",

@@ -1,11 +1,12 @@
-"""What the first release stored and exported still opens."""
+"""What earlier releases stored and exported still opens."""
 
 import importlib
 import pickle
 
+import jax
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, START, rosenbrock, uniform
 from numpy.testing import assert_allclose
 
 import jaxqn
@@ -46,3 +47,35 @@ def test_an_operator_of_the_first_release(stored):
 def test_the_modules_that_public_names_came_from(module, names):
     for name in names.split():
         assert getattr(importlib.import_module(f"jaxqn.{module}"), name) is getattr(jaxqn, name)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", ["auto", "lbfgs", "cg", "cg-broyden", "batch", "wide"])
+def test_a_checkpoint_of_an_old_version_goes_on(version, name):
+    saved = pickle.loads((ROOT / f"tests/data/checkpoints-{version}.pickle").read_bytes())
+    old = saved[name]
+    assert repr(saved["multistart"]).startswith("1 distinct")
+    assert saved["plain"].state is saved["plain"].runaway is None
+    solve = jaxqn.minimize_batch if name == "batch" else jaxqn.minimize
+    method = {"batch": "auto", "wide": "lbfgs"}.get(name, name)
+    result = solve(rosenbrock, old.x, method=method, warm_start=old, maxiter=10**4, history=True)
+    assert result.success.all()
+    assert_allclose(result.history.x[..., 0, :], old.x)
+    if name == "auto":  # the first step is along -H g
+        unit, H = old.state["unit"], old.state["hessian.0"]
+        step = np.diff(result.history.x[:2], axis=0)[0] / result.history.step[1]
+        assert_allclose(step, -unit * (H @ (unit * jax.grad(rosenbrock)(old.x))), rtol=1e-6)
+
+
+def test_a_state_names_no_class_of_ours():
+    result = jaxqn.minimize(rosenbrock, START, method="lbfgs", maxiter=5, return_state=True)
+    assert b"jaxqn" not in pickle.dumps(result.state)
+    again = pickle.loads(pickle.dumps(result))
+    whole = jaxqn.minimize(rosenbrock, START, method="lbfgs")
+    assert jaxqn.minimize(rosenbrock, again.x, method="lbfgs", warm_start=again).nit == whole.nit
+
+
+@pytest.mark.parametrize("index", [3, -4, np.int64(99), np.array([0, 3]), jax.numpy.int32(3)])
+def test_a_row_past_the_end(index):
+    with pytest.raises(IndexError, match="batch of 3"):
+        jaxqn.minimize_batch(rosenbrock, uniform(3, 2))[index]

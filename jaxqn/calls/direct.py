@@ -14,8 +14,8 @@ from jax import Array
 from jaxqn.calls import hosted
 from jaxqn.calls.memory import memory_limit
 from jaxqn.calls.program import Operands, Program
+from jaxqn.engine.carry import Outcome
 from jaxqn.engine.control import take_row
-from jaxqn.engine.state import Outcome
 from jaxqn.result import Result
 from jaxqn.schedules import choice, queues
 from jaxqn.schedules.batch import Batch, Span

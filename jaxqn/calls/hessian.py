@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxqn.calls.objective import Objective
 from jaxqn.engine import box
+from jaxqn.engine.carry import Inputs, Outcome
 from jaxqn.engine.control import take_row, varying_like
 from jaxqn.engine.loop import Loop
-from jaxqn.engine.state import Inputs, Outcome
 from jaxqn.methods.algebra import where
 from jaxqn.methods.broyden import WithHessian
 from jaxqn.methods.named import Method, is_dense, update_of

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxqn.calls import cache
+from jaxqn.engine.carry import History, Inputs, Outcome
 from jaxqn.engine.loop import Loop
-from jaxqn.engine.state import History, Inputs, Outcome
 from jaxqn.methods.named import stored_elements
 from jaxqn.schedules.choice import relay_lanes, state_elements
 from jaxqn.schedules.lanes import Blueprint

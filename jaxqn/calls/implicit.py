@@ -18,9 +18,9 @@ from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
 
 from jaxqn.engine import box
+from jaxqn.engine.carry import Inputs, Outcome
 from jaxqn.engine.control import instead_if, varying_like
 from jaxqn.engine.loop import Loop
-from jaxqn.engine.state import Inputs, Outcome
 from jaxqn.methods.algebra import dot, largest, length
 from jaxqn.methods.parts import Point
 from jaxqn.status import Status

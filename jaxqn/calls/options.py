@@ -13,9 +13,9 @@ from jax import Array
 
 from jaxqn.calls.arguments import Call, make_call
 from jaxqn.calls.layout import ARRAYS
+from jaxqn.engine.carry import Inputs
 from jaxqn.engine.loop import NO_LIMIT, Loop
 from jaxqn.engine.precision import Precision
-from jaxqn.engine.state import Inputs
 from jaxqn.methods.named import Method, get, is_dense, takes_any_units
 from jaxqn.result import Result
 from jaxqn.schedules.choice import SCHEDULES, Schedule
@@ -221,7 +221,6 @@ def engine_inputs(x0: Array, values: Values, method: Method, xp: Any) -> Inputs:
         maxfev=limit(values.maxfev, NO_LIMIT),
         ftol=real(values.ftol),
         hess_inv0=H0,
-        earlier=values.earlier,
     )
 
 

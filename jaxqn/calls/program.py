@@ -1,7 +1,7 @@
 """One objective under one set of options: from its operands to the engine, and back."""
 
 import math
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn import checkpoints
 from jaxqn.calls import hessian
 from jaxqn.calls.cache import Shelf
 from jaxqn.calls.implicit import call_at_solution, differentiable
@@ -16,10 +17,12 @@ from jaxqn.calls.layout import Layout
 from jaxqn.calls.objective import Objective
 from jaxqn.calls.options import Settings, Values, engine_inputs, loop_of
 from jaxqn.engine import box, resume
+from jaxqn.engine.carry import Inputs, Outcome, State
 from jaxqn.engine.control import varying_like
 from jaxqn.engine.loop import Loop
-from jaxqn.engine.state import Inputs, Outcome
+from jaxqn.engine.precision import Precision
 from jaxqn.methods.algebra import where
+from jaxqn.methods.named import Method
 from jaxqn.methods.parts import Point
 from jaxqn.result import Result
 from jaxqn.schedules.batch import Batch, Task
@@ -99,10 +102,7 @@ class Program:
         x0, count = varying_like(inputs.x0, operands), self.objective.constant_count
         params = [jnp.asarray(array) for array in operands.params]
         params[count:] = varying_like(params[count:], x0)
-        inputs = self._sparing(inputs._replace(x0=x0, params=params), jnp)
-        if inputs.earlier is not None:
-            check_earlier(self.task.loop, inputs)
-        return inputs
+        return self._sparing(inputs._replace(x0=x0, params=params), jnp)
 
     def host_inputs(self, operands: Operands) -> Inputs:
         """Those of all starts, in NumPy, which needs nothing compiled."""
@@ -155,8 +155,10 @@ def flat_inputs(layout: Layout, loop: Loop, operands: Operands, xp: Any) -> Inpu
     """Without the params. A leading axis of starts stays."""
     x0 = layout.flatten(operands.variables, xp=xp)
     inputs = engine_inputs(x0, operands.values, loop.method, xp)
-    if xp is np:
-        inputs = inputs._replace(earlier=jax.device_get(inputs.earlier))
+    if (kept := operands.values.earlier) is not None:
+        kept = {key: xp.asarray(array) for key, array in kept.items()}
+        like = _blank_state(loop.method, layout.size, layout.dtype)
+        inputs = inputs._replace(earlier=checkpoints.restored(kept, like, x0.shape[:-1], xp))
     if operands.bounds is None:
         return inputs
     sides = (layout.flatten_bound(side, x0.shape[:-1], xp) for side in operands.bounds)
@@ -178,17 +180,15 @@ def result_of(
         aux=aux,
         hess_inv=hessian.estimated(loop.method, outcome) if loop.keep_hessian else inverse,
         history=history and history._replace(x=layout.unflatten(history.x)),
-        state=outcome.state,
+        state=outcome.state and checkpoints.stored(outcome.state),
         active_mask=bounds and layout.unflatten_mask(box.side(bounds, x)),
+        runaway=layout.unflatten_mask(outcome.runaway),
     )
 
 
-def check_earlier(loop: Loop, inputs: Inputs) -> None:
-    describe = partial(jax.tree.map, lambda leaf: (leaf.shape, str(leaf.dtype)))
-    if describe(jax.eval_shape(partial(resume.blank_earlier, loop), inputs)) != describe(
-        inputs.earlier
-    ):
-        raise ValueError(
-            "warm_start does not fit this solve: it must come from the same method, "
-            "with x0 of the same size and dtype"
-        )
+@lru_cache(64)
+def _blank_state(method: Method, n: int, dtype: Any) -> State:
+    loop, count = Loop(None, method, Precision(0)), np.int32(0)  # type: ignore[arg-type]
+    return jax.eval_shape(
+        lambda: resume.blank_earlier(loop, Inputs(jnp.zeros(n, dtype), None, None, count, count))  # type: ignore[arg-type]
+    )

@@ -142,7 +142,7 @@ def prepare_batch(
 
 
 def require_batch_of(count: Any, values: Values) -> None:
-    if values.earlier is not None and np.shape(values.earlier.status) != (count,):
+    if values.earlier is not None and np.shape(values.earlier["nit"]) != (count,):
         raise ValueError(f"warm_start must be the result of a batch of {count} starts, like x0s")
 
 
@@ -207,6 +207,7 @@ def in_users_terms(result: Result, parts: Split) -> Result:
         jac=like_x0(result.jac),
         history=history and history._replace(x=like_x0(history.x)),
         active_mask=result.active_mask and like_x0(result.active_mask),
+        runaway=like_x0(result.runaway),
     )
 
 

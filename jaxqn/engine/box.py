@@ -34,6 +34,15 @@ def is_blocked(box: Box, x: Array, d: Array) -> Array:
     return ((x <= box.lower) & (d < 0)) | ((x >= box.upper) & (d > 0))
 
 
+def is_outside(box: Box, x: Array) -> Array:
+    return (x < box.lower) | (x > box.upper)
+
+
+def inside(box: Box | None, x: Array, v: Array) -> Array:
+    """`v`, with zeros for the variables that are on a bound."""
+    return v if box is None else where((x > box.lower) & (x < box.upper), v, 0)
+
+
 def on_free(box: Box | None, point: Point, v: Array) -> Array:
     """`v`, with zeros for the variables that are held at `point`."""
     return v if box is None else where(is_held(box, point), 0, v)
@@ -82,8 +91,7 @@ def inward(box: Box | None, x: Array, s: Array) -> Array:
     if box is None:
         return jnp.ones_like(s)
     ahead, behind = (jnp.abs(project(box, x + step) - x) for step in (s, -s))
-    leaves = (x + s < box.lower) | (x + s > box.upper)
-    return where(leaves & (behind > ahead), -jnp.ones_like(s), 1)
+    return where(is_outside(box, x + s) & (behind > ahead), -jnp.ones_like(s), 1)
 
 
 def side(box: Box, x: Array) -> Array:

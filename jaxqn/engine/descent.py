@@ -2,19 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.engine import box
-from jaxqn.engine.control import either, first_match, instead_if
-from jaxqn.engine.precision import Precision
-from jaxqn.engine.scale import MOST_PROBED
-from jaxqn.engine.state import (
+from jaxqn.engine import box, units
+from jaxqn.engine.carry import (
     ACCEPTED,
     BEGUN,
     INVALID,
     MET,
+    NEAR,
     OUTGROWN,
     OVERDUE,
     REJECTED,
@@ -27,12 +26,18 @@ from jaxqn.engine.state import (
     Inputs,
     Search,
 )
+from jaxqn.engine.control import either, first_match, instead_if
+from jaxqn.engine.precision import Precision
 from jaxqn.methods.algebra import dot, largest, select, some, total, where
-from jaxqn.methods.named import Method, update_of, uses_hessian
+from jaxqn.methods.named import Method, is_dense, update_of, uses_hessian
 from jaxqn.methods.parts import Line, Move, Point, Trial
 
 # With sampled units, an H this much larger than its first one shows that they are stale.
 MOST_GROWTH = 100
+# A step of this share of each variable's size is near enough for a survey to take over.
+HANDS_OVER_WITHIN = 2e-3
+# After a survey of a bowl, each step should shrink the predicted decrease by this factor.
+LEAST_CONTRACTION = 30
 
 
 @dataclass(frozen=True)
@@ -91,59 +96,68 @@ class Descender:
 
     def conclude(self, descent: Descent) -> Descent:
         """After a search: update H, pick the next direction, and say whether to go on."""
-        inputs, frame = self.inputs, self.frame
-        old, new, step = descent.point, descent.search.best, descent.search.best_step
-        move, update = self._move(descent), update_of(self.method)
+        bounds, old, new = self.inputs.box, descent.point, descent.search.best
+        move, update, step = self._move(descent), update_of(self.method), descent.search.best_step
         hessian, Hg = update.update(descent.hessian, move)
-        g = box.gradient(inputs.box, new)
-        if inputs.box is not None:  # the product is stale if the active set has changed
-            changed = some(g != box.secant_gradient(inputs.box, old, new))
+        g, finishing = box.gradient(bounds, new), descent.finishing
+        if bounds is not None:  # the product is stale if the active set has changed
+            changed = some(g != box.secant_gradient(bounds, old, new))
             move = move._replace(new=move.new._replace(g=self.times_unit(g)))
             Hg = instead_if(changed, partial(update.apply, hessian), move.new.g, Hg)
-        d = box.feasible(inputs.box, new, self.times_unit(self.method.direction(move, Hg)))
+            finishing &= ~changed
+        d = box.feasible(bounds, new, self.times_unit(self.method.direction(move, Hg)))
         slope = dot(g, d)
-        guess = jnp.ones_like(slope)
-        if not uses_hessian(self.method):
-            guess = _repeat_decrease(move, slope)
-
-        first, failed = descent.nfev == 1, descent.phase != ACCEPTED
-        nit = descent.nit + ((step > 0) & (descent.phase != SEARCHING)).astype(jnp.int32)
-        # Once f stops resolving, only the slope shows progress. On a hard problem its
-        # records lie far apart, so patience grows with the solve.
-        fell = old.f - new.f > self._line(descent).noise
-        patience = where(frame.noise > self.precision.rounding(frame.f), 32, jnp.int32(256))
-        idle = where(fell | (slope > descent.least_slope), 0, descent.idle + 1)
-        endings = [
-            (first & failed, INVALID),
-            (self._is_met(old, new, g, ~(first | failed)), MET),
-            (first, BEGUN),
-            (failed | (4 * idle > patience + nit), STUCK),
-            (~((slope < 0) & lax.is_finite(slope)), UPHILL),
-            (nit >= frame.due, OVERDUE),
-        ]
-        trusted = self.trusted(guess, new.x, move.s, d)
-        if self.scaled and g.size > MOST_PROBED:
-            endings.append((-slope > MOST_GROWTH * dot(move.new.g, move.new.g), OUTGROWN))
-        settled = self.precision.is_settled(
-            new._replace(g=g), frame.start.x, self.per_unit, guess * d, 1
-        )
-        endings.insert(3, (settled & ~failed & ~inputs.is_literal, SETTLED))
-        if descent.sound is not None:
-            tiny = jnp.all(lax.abs(new.x - old.x) <= self.precision.eps**0.5 * lax.abs(new.x))
-            sound = select(tiny, descent.sound, (hessian, self.times_unit(jnp.ones_like(g))))
-            descent = descent._replace(sound=sound)
-        descent = descent._replace(
+        guess = jnp.ones_like(slope) if uses_hessian(self.method) else _repeat_decrease(move, slope)
+        # Once f stops resolving, only the slope shows progress.
+        progressed = (old.f - new.f > self._line(descent).noise) | (slope > descent.least_slope)
+        after = descent._replace(
             point=new,
             hessian=hessian,
             Hg=Hg,
             rescale=jnp.bool_(False),
-            phase=first_match(*endings, otherwise=SEARCHING),
-            nit=nit,
+            nit=descent.nit + ((step > 0) & (descent.phase != SEARCHING)).astype(jnp.int32),
             last_step=where(step > 0, step, descent.last_step),
+            last_fall=where(new.f < old.f, old.f - new.f, descent.last_fall),
             least_slope=lax.max(slope, descent.least_slope),
-            idle=idle,
+            idle=where(progressed, 0, descent.idle + 1),
+            finishing=finishing,
+            sound=descent.sound and self._sound(descent, new, hessian),
         )
-        return self.aim(descent, d, slope, trusted)
+        after = after._replace(
+            phase=self._ending(old, after, g, guess * d, slope),
+            finishing=finishing & (LEAST_CONTRACTION * slope > descent.slope),
+        )
+        return self.aim(after, d, slope, self.trusted(guess, new.x, new.x - old.x, d))
+
+    def _ending(self, old: Point, after: Descent, g: Array, step: Array, slope: Array) -> Array:
+        """The phase after an iteration, given the next step and the slope along its direction."""
+        frame, new, literal = self.frame, after.point._replace(g=g), self.inputs.is_literal
+        first, failed = after.nfev == 1, after.phase != ACCEPTED
+        slack = where(after.finishing, 4, jnp.ones_like(slope)) if self.hands_over else 1
+        settled = self.precision.is_settled(new, frame.start.x, self.per_unit, step, slack)
+        # On a hard problem the slope's records lie far apart, so patience grows with the solve.
+        patience = where(frame.noise > self.precision.rounding(frame.f), 32, jnp.int32(256))
+        endings = [
+            (first & failed, INVALID),
+            (self._is_met(old, new, g, ~(first | failed)), MET),
+            (first, BEGUN),
+        ]
+        if self.hands_over:
+            near = (-slope < frame.handover) & self.is_near(new.x, step, HANDS_OVER_WITHIN)
+            endings.append((after.finishing & settled & ~(failed | literal), MET))
+            endings.append((near & ~(after.finishing | failed | literal), NEAR))
+        endings += [
+            (settled & ~(failed | literal), SETTLED),
+            (failed | (4 * after.idle > patience + after.nit), STUCK),
+            (~((slope < 0) & lax.is_finite(slope)), UPHILL),
+        ]
+        if self.scaled and g.size > units.MOST_PROBED:
+            # A dense H learns what its units lack. The waits grow, so that surveys cost little.
+            if not is_dense(self.method) and self.inputs.hess_inv0 is None:
+                endings.append((after.nit - frame.nit >= jnp.maximum(2 * frame.nit, 64), OVERDUE))
+            scaled = self.times_unit(g)
+            endings.append((-slope > MOST_GROWTH * dot(scaled, scaled), OUTGROWN))
+        return first_match(*endings, otherwise=SEARCHING)
 
     def aim(self, descent: Descent, d: Array, slope: Array, guess: Array) -> Descent:
         """Begin a line search along d."""
@@ -160,9 +174,27 @@ class Descender:
         """A first trial far beyond both x's own size and the last step s may land on a plateau."""
         if not self.scaled or self.inputs.hess_inv0 is not None:
             return guess
-        room = largest(0.5 * lax.abs(x * self.per_unit) + 2 * lax.abs(s))
-        most = room / largest(d * self.per_unit)
+        room = largest((0.5 * lax.abs(x) + 2 * lax.abs(s)) * self.per_unit)
+        together = room / largest(d * self.per_unit)
+        each = 1 / largest(d / lax.max(units.reach(x), 2 * lax.abs(s)))
+        most = where((together > 0) & (together < each), together, each)
         return where((most > 0) & (most < guess), most, guess)
+
+    @property
+    def hands_over(self) -> bool:
+        """Whether a survey's Hessian can finish the solve."""
+        is_probed = self.frame.unit.size <= units.MOST_PROBED
+        return self.scaled and is_dense(self.method) and is_probed
+
+    def is_near(self, x: Array, step: Array, share: float) -> Array:
+        size = lax.max(lax.abs(x), lax.abs(x - self.frame.start.x))
+        return ~some(lax.abs(step) > share * size)
+
+    def _sound(self, descent: Descent, new: Point, hessian: Any) -> Any:
+        tiny = lax.abs(new.x - descent.point.x) <= self.precision.eps**0.5 * lax.abs(new.x)
+        return select(
+            jnp.all(tiny), descent.sound, (hessian, self.times_unit(jnp.ones_like(new.x)))
+        )
 
     def _move(self, descent: Descent) -> Move:
         old, new, d, bounds = descent.point, descent.search.best, descent.d, self.inputs.box

@@ -12,15 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.engine import box, scale, survey, verdict
-from jaxqn.engine.control import either, first_match, once_if, put_row, while_loop
-from jaxqn.engine.descent import Descender
-from jaxqn.engine.precision import Precision
-from jaxqn.engine.restart import first_units, restart
-from jaxqn.engine.state import (
+from jaxqn.engine import box, ray, survey, verdict
+from jaxqn.engine.carry import (
     BEGUN,
     INVALID,
     MET,
+    NEAR,
     OVERDUE,
     REJECTED,
     SEARCHING,
@@ -36,14 +33,20 @@ from jaxqn.engine.state import (
     State,
     Survey,
 )
+from jaxqn.engine.control import either, first_match, once_if, put_row, while_loop
+from jaxqn.engine.descent import Descender
+from jaxqn.engine.precision import Precision
+from jaxqn.engine.restart import first_units, restart
 from jaxqn.engine.survey import Surveyor
 from jaxqn.methods.algebra import select, where
-from jaxqn.methods.named import Method, is_dense, takes_any_units, update_of
+from jaxqn.methods.named import Method, takes_any_units, update_of
 from jaxqn.methods.parts import Line, Point
 from jaxqn.status import Status
 
 RUNNING = np.int32(Status.RUNNING)
 NO_LIMIT = np.int32(np.iinfo(np.int32).max)
+# A descent may hand over once it predicts this share of the decrease that it set out for.
+HANDOVER = 1e-4
 ValueAndGrad = Callable[[Array, Any], tuple[Array, Array]]
 
 
@@ -59,17 +62,9 @@ class Loop:
     history_rows: int = 0
 
     def run(
-        self,
-        state: State,
-        inputs: Inputs,
-        history: History | None,
-        pause: Array | None = None,
-        lockstep: bool = False,
+        self, state: State, inputs: Inputs, history: History | None, lockstep: bool = False
     ) -> tuple[State, History | None]:
-        """Go on until the solve ends, or until an iteration ends after `pause` evaluations.
-
-        `lockstep` trades branches for fewer loops, which suits an accelerator.
-        """
+        """To the end. `lockstep` trades branches for fewer loops, which suits an accelerator."""
 
         def one_round(carry: tuple[State, Any]) -> tuple[State, Any]:
             state, history = carry
@@ -83,20 +78,13 @@ class Loop:
                 return descent, carry[1] and put_row(carry[1], *self.entry(descent, state, inputs))
 
             descent, history = while_loop(
-                lambda c: self.may_descend(c[0], state, inputs) & unpaused(c[0]),
+                lambda c: self.may_descend(c[0], state, inputs),
                 iterate,
                 (state.descent, history),
             )
             return self.review(state._replace(descent=descent), inputs), history
 
-        def unpaused(descent: Descent) -> Array | bool:
-            return pause is None or descent.nfev < pause
-
-        return while_loop(
-            lambda c: self.is_active(c[0], inputs) & unpaused(c[0].descent),
-            one_round,
-            (state, history),
-        )
+        return while_loop(lambda c: self.is_active(c[0], inputs), one_round, (state, history))
 
     def load(self, inputs: Inputs) -> State:
         """A state whose first trial is x0 itself, so that it needs no evaluation of its own."""
@@ -118,11 +106,13 @@ class Loop:
             nit=count,
             nfev=count,
             last_step=zero,
+            last_fall=zero,
             least_slope=-huge,
             idle=count,
+            finishing=jnp.bool_(False),
             sound=(hessian, ones) if self.keep_hessian else None,
         )
-        frame = Frame(point._replace(f=huge), ones, huge, zero, count + NO_LIMIT, huge, count)
+        frame = Frame(point._replace(f=huge), ones, huge, zero, count, zero, huge, count, ones < 0)
         status = jnp.asarray(RUNNING)
         if inputs.box is not None:
             status = where(box.is_valid(inputs.box), status, Status.INVALID_BOUNDS)
@@ -181,7 +171,7 @@ class Loop:
 
     def surveyor(self, state: State, inputs: Inputs) -> Surveyor:
         point, phase = state.descent.point, state.descent.phase
-        return Surveyor(self.precision, point, state.frame, inputs, phase == BEGUN, phase == STUCK)
+        return Surveyor(self.precision, point, state.frame, inputs, phase, state.descent.last_fall)
 
     def open_survey(self, state: State, inputs: Inputs) -> tuple[State, Survey]:
         """If the descent has ended: end the solve, or plan the probes that it calls for."""
@@ -197,14 +187,19 @@ class Loop:
         retried = (frame.f - f <= self.precision.rounding(f) + frame.noise) | (
             not self.method.restart
         )
-        judged = (phase == SETTLED) | (retried & (phase >= STUCK) & (phase <= UPHILL))
+        retried |= frame.fruitless > 0
+        judged = (
+            (phase == NEAR) | (phase == SETTLED) | (retried & (phase >= STUCK) & (phase <= UPHILL))
+        )
         judged |= (phase == STUCK) & ~inputs.is_literal
         end = first_match(
             (judged, for_verdict),
             ((phase == OVERDUE) | ((phase == BEGUN) & needs_units), for_units),
             otherwise=np.int32(0),
         )
-        index = where(judged | (phase == STUCK), -survey.NOISE_PROBES, jnp.int32(0))
+        index = where(
+            (judged & (phase != NEAR)) | (phase == STUCK), -survey.NOISE_PROBES, jnp.int32(0)
+        )
         status = first_match(
             (state.status != RUNNING, state.status),
             (phase == INVALID, Status.NON_FINITE),
@@ -214,6 +209,8 @@ class Loop:
         )
         noise = where(index < 0, 0, frame.noise_at(f))
         probes = survey.begin(descent.point, frame.unit, noise, index, end)
+        way = box.inside(inputs.box, x, ray.drift(x, frame.start.x, descent.d, probes.H is None))
+        probes = probes._replace(drift=way)
         if state.survey is not None:
             probes = select(state.survey.index < state.survey.end, state.survey, probes)
         return state._replace(frame=frame, status=status), probes
@@ -230,38 +227,30 @@ class Loop:
         descent, frame, inputs = state.descent, state.frame, surveyor.inputs
         f, phase, n = descent.point.f, descent.phase, descent.d.size
         found = verdict.finding(surveyor, probes)
-        judged = (probes.end == survey.extent(n)[1]) & (phase >= SETTLED) & (phase <= UPHILL)
+        judged = (probes.end == survey.extent(n)[1]) & (phase >= NEAR) & (phase <= UPHILL)
         measure = where(judged, -found.slope, frame.least)
         measure = where(inputs.is_literal, self.precision.gradient_norm(surveyor.g), measure)
         fruitful = (frame.f - f > surveyor.noise(probes)) | (measure < 0.25 * frame.least)
         # A descent that knew too little of the noise deserves another.
         fruitful |= probes.noise > 4 * frame.noise + self.precision.rounding(f)
-        fruitless = where(fruitful | (phase == OVERDUE), 0, frame.fruitless + 1)
-        last_chance = (phase != SETTLED) & (not self.method.restart)
+        # Only an iteration resets the count, so maxiter bounds the rounds too.
+        fruitful = (fruitful | (phase == OVERDUE) | (phase == NEAR)) & (descent.nit > frame.nit)
+        fruitless = where(fruitful | surveyor.first, 0, frame.fruitless + 1)
+        last_chance = (phase > SETTLED) & (not self.method.restart)
         status = verdict.decide(surveyor, probes, found, fruitless, last_chance)
 
         frame = frame._replace(
             f=where(surveyor.first, frame.f, f),
             noise=probes.noise,
-            due=where(
-                surveyor.first | (descent.nit >= frame.due),
-                self.next_due(descent, inputs),
-                frame.due,
-            ),
-            least=where(fruitful & ~surveyor.first, measure, lax.min(measure, frame.least)),
+            nit=descent.nit,
+            handover=where(surveyor.first | found.is_bowl, -HANDOVER * found.slope, 0),
+            runaway=probes.runaway,
+            least=where(fruitful, measure, lax.min(measure, frame.least)),
             fruitless=fruitless,
         )
         descender = self.descender(state._replace(frame=frame), inputs)
         descent, frame = restart(descender, descent, surveyor, probes, found)
         return state._replace(descent=descent, frame=frame, status=where(judged, status, RUNNING))
-
-    def next_due(self, descent: Descent, inputs: Inputs) -> Array:
-        """When to sample the units again. The waits grow, so that this stays a small share."""
-        chooses = takes_any_units(self.method) and inputs.hess_inv0 is None
-        # A dense H learns what its units lack.
-        if not chooses or is_dense(self.method) or descent.d.size <= scale.MOST_PROBED:
-            return jnp.asarray(NO_LIMIT)
-        return descent.nit + jnp.maximum(2 * descent.nit, 64)
 
     # Limits and results
 
@@ -316,6 +305,7 @@ class Loop:
             nit=descent.nit,
             nfev=descent.nfev,
             unit=state.frame.unit,
+            runaway=state.frame.runaway & (status == int(Status.PLATEAU)),
             hessian=descent.sound,
             state=kept if self.keep_state else None,
             history=history,

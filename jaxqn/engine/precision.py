@@ -1,6 +1,7 @@
 """What counts as negligible. Every test here compares quantities of the same unit."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,20 +25,25 @@ class Precision:
     def is_double(self) -> bool:
         return self.eps < 1e-10
 
+    @property
+    def flat(self) -> float:
+        """Below this share of the variables' own curvatures, a probe may measure its own error."""
+        return 100 * self.eps**0.8
+
     def rounding(self, f: Array) -> Array:
         """The rounding error of a value that is computed without much cancellation."""
         return 16 * self.eps * lax.abs(f)
 
-    def resolution(self, x: Array, origin: Array, slack: float = 1) -> Array:
+    def negligible(self, x: Array, origin: Array) -> Array:
+        return (1e-10 if self.is_double else 4e-6) * _extent(x, origin)
+
+    def resolution(self, x: Array, origin: Array, slack: Any = 1) -> Array:
         """For each variable, a step that no longer matters."""
-        relative = slack * (1e-10 if self.is_double else 4e-6)
-        ulps = min(slack, 4) * self.eps
-        return (
-            relative * _extent(x, origin) + ulps * lax.abs(x) + slack * VANISHED * lax.abs(origin)
-        )
+        ulps = (min(slack, 4) if isinstance(slack, int) else slack) * self.eps * lax.abs(x)
+        return slack * (self.negligible(x, origin) + VANISHED * lax.abs(origin)) + ulps
 
     def is_settled(
-        self, point: Point, origin: Array, per_unit: Array, d: Array, slack: float
+        self, point: Point, origin: Array, per_unit: Array, d: Array, slack: Any
     ) -> Array:
         """Whether each part of the quasi-Newton step d is negligible, in x or else in f.
 

@@ -6,10 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.engine import box, scale, verdict
-from jaxqn.engine.control import stored
-from jaxqn.engine.descent import Descender
-from jaxqn.engine.state import (
+from jaxqn.engine import bowl, box, units
+from jaxqn.engine.carry import (
+    NEAR,
     OUTGROWN,
     OVERDUE,
     SEARCHING,
@@ -20,10 +19,18 @@ from jaxqn.engine.state import (
     Inputs,
     Survey,
 )
-from jaxqn.engine.survey import Surveyor
+from jaxqn.engine.control import stored
+from jaxqn.engine.descent import Descender
+from jaxqn.engine.site import Site
+from jaxqn.engine.verdict import Finding
 from jaxqn.methods.algebra import dot, largest, outer, select, where
 from jaxqn.methods.named import Method, is_dense, takes_any_units, update_of, uses_hessian
 from jaxqn.methods.parts import Point
+
+# Newton's step is in reach if this share of it may be tried at once.
+LEAST_TRUSTED = 0.1
+# A survey's Hessian still holds after a step of this share of each variable's size.
+FINISHES_WITHIN = 1e-2
 
 
 def first_units(method: Method, point: Point, inputs: Inputs) -> tuple[Array, Array]:
@@ -32,77 +39,101 @@ def first_units(method: Method, point: Point, inputs: Inputs) -> tuple[Array, Ar
     if H0 is not None:
         return lax.sqrt(H0) if H0.ndim == 1 else jnp.ones_like(x), jnp.bool_(False)
     if not takes_any_units(method):
-        return scale.common_unit(x, f, g), jnp.bool_(False)
-    guess = scale.guessed_unit(x, f, g)
+        return units.common_unit(x, f, g), jnp.bool_(False)
+    guess = units.guessed_unit(x, f, g)
     # Always measuring makes the iterates the same in any units, which gtol would undo anyway.
-    alike = scale.seem_alike(x, g) & (inputs.is_literal | (x.size > scale.MOST_PROBED))
-    return where(alike, scale.common_unit(x, f, g), guess), ~alike
+    alike = units.seem_alike(x, g) & (inputs.is_literal | (x.size > units.MOST_PROBED))
+    return where(alike, units.common_unit(x, f, g), guess), ~alike
 
 
 def restart(
-    descender: Descender,
-    descent: Descent,
-    surveyor: Surveyor,
-    probes: Survey,
-    found: verdict.Finding,
+    descender: Descender, descent: Descent, site: Site, probes: Survey, found: Finding
 ) -> tuple[Descent, Frame]:
-    method, inputs, first = descender.method, descender.inputs, surveyor.first
-    x, g, update = descent.point.x, surveyor.g, update_of(method)
-    old, measured = descender.frame.unit, probes.end > 0
-    adopts = measured
-    if probes.sample is not None:
-        slow = (descent.nit >= surveyor.frame.due) | (descender.frame.fruitless > 0)
-        adopts &= first | scale.is_better(found.unit, old, x, slow)
-    unit = where(adopts, scale.within_reach(found.unit, x, g), old)
-    if descender.scaled:
-        growth = lax.sqrt(dot(g * old, descent.Hg) / dot(g * old, g * old))
-        unit = where((descent.phase == OUTGROWN) & scale.is_positive(growth), growth * old, unit)
-    frame = descender.frame._replace(unit=unit)
-    descender = replace(descender, frame=frame)
-    scaled_g = descender.times_unit(g)
+    x, inputs, measured = site.point.x, site.inputs, probes.end > 0
+    descender = replace(descender, frame=descender.frame._replace(unit=found.unit))
+    newton = box.feasible(inputs.box, site.point, found.d)
+    way_here = (x - site.frame.start.x) / 4  # for the last step, since x itself may be all but zero
+    is_in_reach = descender.trusted(jnp.ones_like(found.slope), x, way_here, newton) > LEAST_TRUSTED
+    is_in_reach &= units.is_positive(-dot(site.g, newton))
+    # Far from a minimum the Hessian misleads unless it is a bowl's. Its diagonal still guides.
+    is_bowl = bowl.is_firm(probes) & is_in_reach
+    informed = measured & (~site.first | is_bowl)
+    unit, adopts = _units(descender, descent, site, probes, found, is_bowl)
+    descender = replace(descender, frame=descender.frame._replace(unit=unit))
+    descent, guess = _with_hessian(descender, descent, site, probes, found, informed, adopts)
 
-    H0, automatic, guess = _first_hessian(descender, x, g, first)
-    hessian, Hg = update.init(x, H0), dot(H0, scaled_g) if H0.ndim else H0 * scaled_g
-    if descender.scaled and probes.H is not None and is_dense(method):
-        H = probes.H * outer(old / found.unit)
-        hessian, Hg = select(
-            measured & ~first, (update.init(x, H), dot(scaled_g, H)), (hessian, Hg)
-        )
-        automatic &= ~measured
-    if descender.scaled:  # H is worth keeping if nothing was wrong but noise, or slowness
-        keep = stored(
-            ~adopts
-            & (frame.fruitless == 0)
-            & ((descent.phase == STUCK) | (descent.phase == OVERDUE))
-        )
-        hessian, Hg = select(keep, (descent.hessian, descent.Hg), (hessian, Hg))
-        automatic &= ~keep
-
-    d = box.feasible(
-        inputs.box, descent.point, -descender.times_unit(Hg if uses_hessian(method) else scaled_g)
-    )
-    way: Any = d, dot(g, d), guess
-    informed = measured & ~first & (descent.phase != OVERDUE)
+    lead = descent.Hg if uses_hessian(descender.method) else descender.times_unit(site.g)
+    d = box.feasible(inputs.box, site.point, -descender.times_unit(lead))
+    way: Any = d, dot(site.g, d), guess
+    informed &= descent.phase != OVERDUE
     informed &= ~inputs.is_literal | descender.scaled  # else the paper's own restart stands
-    d = box.feasible(inputs.box, descent.point, found.d)
-    newton = _within_trust(descender, x, way[:2], (d, dot(g, d)))
+    # Too long a Newton step is mostly its flattest variables, which would be flung away.
+    # The plain direction then takes its place, with a step that promises as much.
+    d, promise = where(is_in_reach, newton, d), dot(site.g, newton)
+    slope = dot(site.g, d)
+    guess = where(units.is_positive(promise / slope), promise / slope, jnp.finfo(x.dtype).max)
+    onward = d, slope, descender.trusted(guess, x, way_here, d)
     # Off a saddle, a probe knows better than the gradient.
-    escape = probes.escape, probes.drop, jnp.ones_like(guess)
-    way = select(informed, select(probes.drop < found.slope, escape, newton), way)
-    unit = descender.times_unit(jnp.ones_like(x))
+    escapes, escape = probes.drop < found.slope, (probes.escape, probes.drop, jnp.ones_like(guess))
+    way = select(informed, select(escapes, escape, onward), way)
+
+    is_near = descender.is_near(x, newton, FINISHES_WITHIN)
     descent = descent._replace(
-        hessian=hessian,
-        Hg=Hg,
-        rescale=automatic,
         phase=where(way[1] < 0, SEARCHING, where(inputs.is_literal, STUCK, SETTLED)),
+        finishing=found.is_bowl & is_near & ~escapes & descender.hands_over,
         least_slope=jnp.full_like(guess, jnp.finfo(x.dtype).min),
         idle=jnp.int32(0),
-        sound=descent.sound and select(first, (hessian, unit), descent.sound),
     )
-    return descender.aim(descent, *way), frame
+    return descender.aim(descent, *way), descender.frame
 
 
-def _first_hessian(
+def _units(
+    descender: Descender,
+    descent: Descent,
+    site: Site,
+    probes: Survey,
+    found: Finding,
+    is_bowl: Array,
+) -> tuple[Array, Array]:
+    """The units of the next descent, and whether they are the measured ones."""
+    (x, _, _), g, old, adopts = site.point, site.g, site.frame.unit, probes.end > 0
+    if probes.sample is not None:
+        slow = (descent.phase == OVERDUE) | (descender.frame.fruitless > 0)
+        adopts &= site.first | units.is_better(found.unit, old, x, slow)
+    unit = where(is_bowl & site.first, found.unit, units.within_reach(found.unit, x, g))
+    unit = where(adopts, unit, old)
+    if descender.scaled:
+        growth = lax.sqrt(dot(g * old, descent.Hg) / dot(g * old, g * old))
+        unit = where((descent.phase == OUTGROWN) & units.is_positive(growth), growth * old, unit)
+    return unit, adopts
+
+
+def _with_hessian(
+    descender: Descender,
+    descent: Descent,
+    site: Site,
+    probes: Survey,
+    found: Finding,
+    informed: Array,
+    has_new_units: Array,
+) -> tuple[Descent, Array]:
+    """The descent with its first H, and the first step along -H g."""
+    x, g, update = site.point.x, descender.times_unit(site.g), update_of(descender.method)
+    H0, is_guess, step = _plain_hessian(descender, x, site.g, site.first)
+    chosen = update.init(x, H0), dot(H0, g) if H0.ndim else H0 * g, is_guess
+    if descender.scaled and probes.H is not None and is_dense(descender.method):
+        H = probes.H * outer(site.frame.unit / found.unit)
+        whole = update.init(x, H), dot(g, H), jnp.bool_(False)
+        chosen = select(informed, whole, (*chosen[:2], is_guess & (probes.end == 0)))
+    if descender.hands_over:  # a survey that was called off leaves H as it was
+        keep = stored((descent.phase == NEAR) & ~has_new_units & (descender.frame.fruitless == 0))
+        chosen = select(keep, (descent.hessian, descent.Hg, jnp.bool_(False)), chosen)
+    unit = descender.times_unit(jnp.ones_like(x))
+    sound = descent.sound and select(site.first, (chosen[0], unit), descent.sound)
+    return descent._replace(hessian=chosen[0], Hg=chosen[1], rescale=chosen[2], sound=sound), step
+
+
+def _plain_hessian(
     descender: Descender, x: Array, g: Array, first: Array
 ) -> tuple[Array, Array, Array]:
     """H0 in the method's variables, whether its size is a mere guess, and the first step."""
@@ -117,19 +148,5 @@ def _first_hessian(
     # The automatic first step moves no coordinate further than `reach`, however f is scaled.
     reach = jnp.maximum(1, 0.1 * largest(x)) / largest(g)
     automatic |= descender.frame.fruitless > 0  # the given H0 has had its retry
-    H0 = where(automatic & scale.is_positive(reach), reach, H0)
+    H0 = where(automatic & units.is_positive(reach), reach, H0)
     return (H0, automatic, one) if uses_hessian(method) else (one, automatic, H0)
-
-
-def _within_trust(descender: Descender, x: Array, plain: Any, newton: Any) -> tuple[Array, ...]:
-    """Newton's direction and slope, and the first step.
-
-    If it reaches too far, its flattest variables make up most of it and would be flung away.
-    The plain direction then takes its place, with a step that promises as much.
-    """
-    one = jnp.ones_like(newton[1])
-    s = (x - descender.frame.start.x) / (4 * descender.frame.unit)  # x itself may be all but zero
-    useful = (descender.trusted(one, x, s, newton[0]) > 0.1) & scale.is_positive(-newton[1])
-    d, slope = select(useful, newton, plain)
-    guess = where(scale.is_positive(newton[1] / slope), newton[1] / slope, jnp.finfo(x.dtype).max)
-    return d, slope, descender.trusted(guess, x, s, d)

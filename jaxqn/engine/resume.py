@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn.engine import box
+from jaxqn.engine.carry import BEGUN, SEARCHING, STUCK, Inputs, State
 from jaxqn.engine.control import varying_like, while_loop
 from jaxqn.engine.loop import RUNNING, Loop
-from jaxqn.engine.state import BEGUN, SEARCHING, STUCK, Inputs, State
 from jaxqn.methods.algebra import dot, select, where
 from jaxqn.methods.named import update_of, uses_hessian
 from jaxqn.methods.parts import Point
@@ -137,7 +137,7 @@ def _with_hessian(loop: Loop, earlier: State, point: Point, inputs: Inputs, chec
     cold = cold._replace(descent=descent, spent=(jnp.int32(0), jnp.int32(0)))
     if not uses_hessian(loop.method):
         return cold
-    frame = cold.frame._replace(unit=earlier.frame.unit, due=loop.next_due(descent, inputs))
+    frame = cold.frame._replace(unit=earlier.frame.unit)
     warm = cold._replace(frame=frame)
     descender, g = loop.descender(warm, inputs), box.gradient(inputs.box, point)
     hessian = earlier.descent.hessian

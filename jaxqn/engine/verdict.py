@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn.engine import bowl
+from jaxqn.engine.carry import STUCK, Survey
 from jaxqn.engine.control import first_match
-from jaxqn.engine.state import Survey
-from jaxqn.engine.survey import SOUND, Surveyor
-from jaxqn.methods.algebra import dot, where
+from jaxqn.engine.site import SOUND, Site
+from jaxqn.methods.algebra import dot, some, where
 from jaxqn.methods.parts import Point
 from jaxqn.status import Status
 
@@ -28,49 +29,64 @@ class Finding(NamedTuple):
     unit: Array
     d: Array
     slope: Array
+    doubt: Array
+    is_bowl: Array
+    """Whether a whole survey has seen a smooth bowl, with no flat direction."""
 
 
-def finding(surveyor: Surveyor, survey: Survey) -> Finding:
+def finding(site: Site, survey: Survey) -> Finding:
     """Newton's step for the measured curvatures, all taken as positive."""
-    g, unit = surveyor.g, surveyor.units(survey)
+    g, unit = site.g, site.unit(survey)
     along = dot(survey.S, g)
     d, decrease = -dot(along, survey.S), dot(along, along)
     if survey.sample is not None:  # the units stand in for the curvature that no probe saw
         rest = unit * (g - dot(along, survey.Y))
         d, decrease = d - unit * rest, decrease + dot(rest, rest)
-    return Finding(unit, d, -decrease)
+    doubt = _doubt(site, survey, unit)
+    is_bowl = bowl.is_firm(survey) & (doubt == SOUND) & (survey.end > 0) & ~site.first
+    return Finding(unit, d, -decrease, doubt, is_bowl)
 
 
-def decide(
-    surveyor: Surveyor, survey: Survey, found: Finding, fruitless: Array, last_chance: Array
-) -> Array:
-    """The status, which is RUNNING if another descent may help."""
-    precision, frame, gtol = surveyor.precision, surveyor.frame, surveyor.inputs.gtol
-    x, f, _ = surveyor.point
-    ulps = surveyor.free(precision.eps * x / found.unit)
-    noise = surveyor.noise(survey) + 4 * dot(ulps, ulps)
-    settled = precision.is_settled(
-        Point(x, f, surveyor.g), frame.start.x, 1 / found.unit, found.d, 4
-    )
+def decide(site: Site, survey: Survey, found: Finding, fruitless: Array, last: Array) -> Array:
+    """The status, which is RUNNING if another descent may help, unless this was the `last`."""
+    precision, frame, gtol = site.precision, site.frame, site.inputs.gtol
+    x, f, _ = site.point
+    ulps = site.free(precision.eps * x / found.unit)
+    noise = site.noise(survey) + 4 * dot(ulps, ulps)
+    settled = precision.is_settled(Point(x, f, site.g), frame.start.x, 1 / found.unit, found.d, 4)
     # The gradient often resolves more than f does, so this waits for a descent that has
     # known the noise and still gained nothing.
-    drowned = (-found.slope <= 2 * noise) & ((fruitless > 0) | last_chance)
-    # A loss that has come down to zero may well be flat there, as a hinge is.
-    vanished = (lax.abs(f) <= surveyor.noise(survey)) & (f < frame.start.f)
-    doubt = where(vanished & (survey.doubt == int(Status.PLATEAU)), SOUND, survey.doubt)
+    # In a bowl only an inexact f or g can stop that descent.
+    inexact = where(found.is_bowl & (site.phase == STUCK), site.most_inexact, 0)
+    drowned = (-found.slope <= lax.max(2 * noise, inexact)) & ((fruitless > 0) | last)
     # A probe may be lower only by the rounding of x, and then a descent that way gains nothing.
     lowest = survey.drop >= where(fruitless > 0, -2 * noise, 0)
+    doubt = found.doubt
     is_minimum = (settled | drowned) & lowest & (doubt == SOUND)
 
-    failure = where(doubt == SOUND, Status.STALLED, doubt)
-    literal = surveyor.inputs.is_literal
     near = np.False_ if gtol is None else is_near_miss(frame.least, gtol)
-    gives_up = last_chance | (fruitless >= where(near, PATIENCE_WHEN_NEAR, jnp.int32(PATIENCE)))
+    gives_up = last | (fruitless >= where(near, PATIENCE_WHEN_NEAR, jnp.int32(PATIENCE)))
     return first_match(
-        (is_minimum & ~literal, Status.CONVERGED),
+        (is_minimum & ~site.inputs.is_literal, Status.CONVERGED),
         (gives_up & is_minimum, Status.PRECISION_LIMIT),
-        (gives_up, failure),
+        (gives_up, where(doubt == SOUND, Status.STALLED, doubt)),
         otherwise=np.int32(Status.RUNNING),
+    )
+
+
+def _doubt(site: Site, survey: Survey, unit: Array) -> Array:
+    (x, f, _), start, noise = site.point, site.frame.start, site.noise(survey)
+    # A funnel narrows until the steps that we call negligible change f as the whole way did.
+    width = site.free(site.precision.negligible(x, start.x) / unit)
+    has_collapsed = dot(width, width) > 1e-3 * (start.f - f + lax.abs(f)) + noise
+    # A hinge comes down to zero at once and is flat there. An exponential only underflows.
+    has_vanished = (
+        (f == 0) & ~some(site.g != 0) & (site.last_fall > site.precision.eps**3 * start.f)
+    )
+    return first_match(
+        (has_collapsed, Status.UNBOUNDED),
+        (has_vanished & (survey.doubt == int(Status.PLATEAU)), SOUND),
+        otherwise=survey.doubt,
     )
 
 

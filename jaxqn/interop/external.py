@@ -12,11 +12,11 @@ from jaxqn.calls.bounds import read_bounds
 from jaxqn.calls.layout import Layout, require_full_precision
 from jaxqn.calls.memory import require_room
 from jaxqn.calls.options import Options, Settings, loop_of, parse, refuse
-from jaxqn.calls.program import Operands, check_earlier, flat_inputs, result_of
+from jaxqn.calls.program import Operands, flat_inputs, result_of
 from jaxqn.calls.progress import progress_bar
 from jaxqn.calls.route import in_users_terms, is_traced, require_batch_of
+from jaxqn.engine.carry import Inputs, Outcome
 from jaxqn.engine.loop import Loop
-from jaxqn.engine.state import Inputs, Outcome
 from jaxqn.result import Result
 from jaxqn.schedules import queues
 from jaxqn.schedules.choice import relay_lanes
@@ -85,9 +85,6 @@ def solve_outside(
     """`fun` takes and gives flat rows. `least_eps` is asked after its first call."""
     (count, n), dtype, wanted = inputs.x0.shape, inputs.x0.dtype, settings.schedule.pool_size
     loop = loop_of(settings, n, 0)
-    if inputs.earlier is not None:
-        one = jax.tree.map(lambda rows: rows[0], (inputs.x0, inputs.earlier))
-        check_earlier(loop, inputs._replace(x0=one[0], box=None, earlier=one[1]))
     # The dtype of the values bears on the engine, so the first call comes before it.
     xs = inputs.x0 if inputs.box is None else np.clip(inputs.x0, *inputs.box)
     xs = xs[: relay_lanes(loop, n, dtype.itemsize, wanted, count)]

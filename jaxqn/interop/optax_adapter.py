@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxqn.calls.layout import Layout, require_full_precision
 from jaxqn.calls.memory import require_matrix_memory
+from jaxqn.engine.carry import SEARCHING, Inputs, State
 from jaxqn.engine.loop import NO_LIMIT, Loop
 from jaxqn.engine.precision import Precision
 from jaxqn.engine.resume import reseat
-from jaxqn.engine.state import SEARCHING, Inputs, State
 from jaxqn.methods import Point
 from jaxqn.methods.algebra import dot, select
 from jaxqn.methods.named import Method, get, update_of

@@ -17,8 +17,8 @@ from jaxqn.calls.layout import Layout
 from jaxqn.calls.memory import require_room
 from jaxqn.calls.options import engine_inputs, method_of
 from jaxqn.engine.box import Box
+from jaxqn.engine.carry import Outcome
 from jaxqn.engine.loop import Loop
-from jaxqn.engine.state import Outcome
 from jaxqn.interop.external import solve_outside
 from jaxqn.interop.gradients import Evaluator
 from jaxqn.interop.scipy_options import read_options, read_sides, refuse_unsupported

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.engine.carry import History, Inputs, Outcome, State
 from jaxqn.engine.control import put_row, take_row, varying_like
 from jaxqn.engine.loop import Loop
 from jaxqn.engine.resume import begin
-from jaxqn.engine.state import History, Inputs, Outcome, State
 
 T = TypeVar("T")
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxqn.engine.carry import Inputs, Outcome
 from jaxqn.engine.loop import Loop
-from jaxqn.engine.scale import MOST_PROBED
-from jaxqn.engine.state import Inputs, Outcome
+from jaxqn.engine.units import MOST_PROBED
 from jaxqn.methods.algebra import LIBRARY_REDUCTION
 from jaxqn.methods.named import stored_elements
 from jaxqn.schedules.batch import Batch, Span, Task, zero_rows

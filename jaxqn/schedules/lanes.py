@@ -16,9 +16,9 @@ from jax import Array, lax
 
 from jaxqn.engine import resume
 from jaxqn.engine.box import Box
+from jaxqn.engine.carry import SEARCHING, Descent, Inputs, State, Survey
 from jaxqn.engine.control import either, first_match, once_if, put_row, stored, take_row
 from jaxqn.engine.loop import Loop
-from jaxqn.engine.state import SEARCHING, Descent, Inputs, State, Survey
 from jaxqn.methods.algebra import where
 from jaxqn.methods.parts import Point
 from jaxqn.schedules import queues

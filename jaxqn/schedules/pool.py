@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn.engine.carry import Descent, History, Inputs, Outcome, State, Survey
 from jaxqn.engine.control import put_row, varying_like, while_loop
-from jaxqn.engine.state import Descent, History, Inputs, Outcome, State, Survey
 from jaxqn.methods.algebra import select, where
 from jaxqn.schedules.batch import Batch, Span, Task, zero_rows
 

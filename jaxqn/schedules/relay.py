@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from jaxqn.engine.state import Inputs, Outcome
+from jaxqn.engine.carry import Inputs, Outcome
 from jaxqn.schedules import queues, store
 from jaxqn.schedules.kernel import compile_with_hints, lowering
 from jaxqn.schedules.lanes import Blueprint, Packings, Pool, Turn, split_inputs

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.engine.carry import Outcome
 from jaxqn.engine.control import put_row, while_loop
-from jaxqn.engine.state import Outcome
 from jaxqn.schedules.batch import Batch, Span, Task, zero_rows
 
 T = TypeVar("T")

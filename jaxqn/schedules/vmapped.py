@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec, reshard
 
+from jaxqn.engine.carry import Inputs, Outcome
 from jaxqn.engine.control import varying_like
-from jaxqn.engine.state import Inputs, Outcome
 from jaxqn.schedules.batch import Batch, Task
 from jaxqn.schedules.choice import Schedule, run_anywhere, run_single
 

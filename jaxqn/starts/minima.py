@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxqn.calls.program import Operands, Program
 from jaxqn.calls.route import Prepared
 from jaxqn.engine import box
+from jaxqn.engine.carry import Inputs
 from jaxqn.engine.loop import Loop
-from jaxqn.engine.state import Inputs
 from jaxqn.starts.grouping import group
 
 LARGEST_CHECKED = 256

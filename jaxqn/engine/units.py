@@ -74,16 +74,16 @@ def is_positive(v: Array) -> Array:
     return (v > 0) & lax.is_finite(v)
 
 
-def within_reach(unit: Array, x: Array, g: Array) -> Array:
-    """Units in which no variable travels far beyond its own size while f falls.
+def reach(x: Array) -> Array:
+    """How far a variable may go at once. One near zero has no size of its own, and those that
+    get flung onto plateaus (logarithms, logits) have no unit, so 1 is a fair size for them."""
+    return jnp.maximum(lax.abs(x), 1)
 
-    Far from a minimum one stiff term may dwarf the rest, which would be flung away unnoticed.
-    """
-    # A size may be small by chance, so none counts as far less than the typical one. And many
-    # variables cannot afford the spread of their sizes, so most of them count as equal.
-    size, least = lax.abs(x) / unit, -1.5 if x.size <= MOST_PROBED else 1
-    share = size * lax.exp(jnp.maximum(least - _centred_log(size), 0)) / length(unit * g)
-    return where((share > 0) & (share < 1), share * unit, unit)
+
+def within_reach(unit: Array, x: Array, g: Array) -> Array:
+    """Far from a minimum one stiff term may dwarf the rest, which would be flung away unnoticed."""
+    most = reach(x) / length(unit * g)
+    return where((most > 0) & (most < unit), most, unit)
 
 
 class Sample(NamedTuple):

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,12 +15,13 @@ SEARCHING, ACCEPTED, REJECTED = np.arange(3, dtype=np.int32)
 # The descent has ended, because
 BEGUN = np.int32(3)  # it has only evaluated the start
 INVALID = np.int32(4)  # the start is not finite
-MET = np.int32(5)  # gtol or ftol is met
-SETTLED = np.int32(6)  # the next step is negligible
-STUCK = np.int32(7)  # no step helps
-UPHILL = np.int32(8)  # the direction is useless
-OVERDUE = np.int32(9)  # it has run for so long that its units may be stale
-OUTGROWN = np.int32(10)  # f has flattened so much that H misleads
+MET = np.int32(5)  # gtol or ftol is met, or a survey's verdict has come true
+NEAR = np.int32(6)  # the minimum is so near that a survey reaches it sooner
+SETTLED = np.int32(7)  # the next step is negligible
+STUCK = np.int32(8)  # no step helps
+UPHILL = np.int32(9)  # the direction is useless
+OVERDUE = np.int32(10)  # it has run for so long that its units may be stale
+OUTGROWN = np.int32(11)  # f has flattened so much that H misleads
 
 
 class Inputs(NamedTuple):
@@ -67,9 +69,13 @@ class Descent(NamedTuple):
     nit: Array
     nfev: Array
     last_step: Array
+    last_fall: Array
+    """The latest decrease of f that was not zero."""
     least_slope: Array
     idle: Array
     """Iterations since f clearly fell, or the slope was the least yet."""
+    finishing: Array
+    """Whether every step since a survey saw a bowl has gone as that survey foretold."""
     sound: Any = None
     """(H, unit) as of the last step well above rounding error, if `hess_inv` is asked for."""
 
@@ -84,16 +90,38 @@ class Frame(NamedTuple):
     """The value at which the round began."""
     noise: Array
     """The rounding error of f that was measured there."""
-    due: Array
-    """The iteration at which to measure the units again."""
+    nit: Array
+    """The iteration at which it began."""
+    handover: Array
+    """The predicted decrease below which the descent may hand over to a survey."""
     least: Array
     """The least |g|, or without gtol the least predicted decrease, at the end of any round."""
     fruitless: Array
-    """Rounds in a row that lowered neither f nor that."""
+    """Rounds in a row that made no iteration, or lowered neither f nor that."""
+    runaway: Array
+    """The variables that the last survey found on a plateau."""
 
     def noise_at(self, f: Array) -> Array:
         """A measured error says nothing about values far below those it was measured at."""
         return where(self.f - f <= 256 * self.noise, self.noise, 0)
+
+
+class Tries(NamedTuple):
+    """One probe's search for a length that suits it."""
+
+    count: Array  # type: ignore[assignment]
+    length: Array
+    """The multiple of its first try that the probe now takes."""
+    too_short: Array
+    too_long: Array
+    """The lengths that have proved so, or 0."""
+    felt: Array
+    """Whether any try has changed the slope."""
+
+    @classmethod
+    def first(cls, like: Array) -> "Tries":
+        zero = jnp.zeros_like(like)
+        return cls(jnp.int32(0), zero + 1, zero, zero, jnp.bool_(False))
 
 
 class Survey(NamedTuple):
@@ -101,12 +129,7 @@ class Survey(NamedTuple):
 
     index: Array  # type: ignore[assignment]
     end: Array
-    tries: Array
-    length: Array
-    """The multiple of its first try that the probe now takes."""
-    too_short: Array
-    too_long: Array
-    """The lengths that have proved so, or 0."""
+    tries: Tries
     noise: Array
     stiffness: Array
     """For each variable, sqrt(curvature), or 0 while none is known."""
@@ -115,13 +138,20 @@ class Survey(NamedTuple):
     """The probes' steps and changes of gradient, as rows, divided by sqrt(s.y)."""
     H: Array | None
     """S'S in the variables x / unit, summed as the rows come in, if there is one for each."""
+    firm: Array
+    """For each row, whether f curves up along it like a bowl. Only then is its Y kept."""
+    drift: Array
+    """The part of x - x0 along the other directions."""
+    onward: Array
+    """The size of s.y on going as far again."""
     escape: Array
     drop: Array
     """The step to the lowest probe that is clearly below the point, and its change of f."""
     doubt: Array
     """The status for a point where some probe did not see a smooth bowl, or CONVERGED."""
+    runaway: Array
     sample: Any = None
-    """The state of `scale.Sample`, if there are too many variables to probe each."""
+    """The state of `units.Sample`, if there are too many variables to probe each."""
 
 
 class State(NamedTuple):
@@ -150,6 +180,7 @@ class Outcome(NamedTuple):
     nit: Array
     nfev: Array
     unit: Array
+    runaway: Array
     hessian: Any = None
     """The update's state, and the unit of the variables that it is in."""
     state: State | None = None

@@ -1,0 +1,86 @@
+"""Two long probes along the flat part of the way that the solve has come: onward, and back.
+
+A symmetry or a redundant variable looks the same both ways. A slope to infinity is level
+onward and rises behind, whichever variables it mixes.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.engine import bowl
+from jaxqn.engine.carry import Survey
+from jaxqn.engine.site import Reading, Site
+from jaxqn.methods.algebra import dot, select, smallest, some, where
+from jaxqn.status import Status
+
+PROBES, MOST_TRIES = 2, 3
+# A slope rises behind by more than this many times what the onward probe has felt.
+ASYMMETRY = 2000
+# A bound ends the slope if it lies within so many times the way that the solve has come.
+FARTHEST_BOUND = 1000
+
+
+def drift(x: Array, origin: Array, d: Array, is_sampled: bool) -> Array:
+    """The way here. The bowl's probes take its firm parts out, if there is one for each variable.
+
+    Otherwise its part along the last direction d stands in, since a flat slope dominates that.
+    """
+    if not is_sampled:
+        return x - origin
+    weight = 1 / jnp.maximum(lax.abs(x), 1)
+    share = dot(d * weight, (x - origin) * weight) / dot(d * weight, d * weight)
+    return where(lax.is_finite(share), share * d, 0)
+
+
+def step(site: Site, survey: Survey) -> Array:
+    """Back, each try stops ten times nearer to where the way began, or to the origin."""
+    multiple, is_bounded = _to_bound(site, survey)
+    drift = where(_drifts(site, survey), survey.drift * survey.stiffness, 0)
+    way = dot(drift, site.point.x * survey.stiffness) / dot(drift, drift)
+    way = where((way > 0) & (way < 1), way, 1)
+    back = way * (0.1 * survey.tries.length - 1)
+    return where(_is_onward(survey), where(is_bounded, multiple, way), back) * survey.drift
+
+
+def record(site: Site, survey: Survey, probe: Reading) -> Survey:
+    (s, y, rise), noise, tries = probe, site.noise(survey), survey.tries
+    is_onward, stiff, drifts = _is_onward(survey), s * survey.stiffness, _drifts(site, survey)
+    is_level = rise <= noise + site.precision.flat * dot(stiff, stiff)
+    # Where only the direction of x matters, the drift's error grows on the way back.
+    error = ASYMMETRY * survey.onward / (tries.length * tries.length) + 10 * noise
+    is_slope = ~is_onward & (rise > error)
+    again = ~is_onward & (rise <= 10 * noise) & (tries.count < MOST_TRIES - 1)
+    goes_on = where(is_onward, is_level & some(drifts), again)
+    # If a bound ends the slope, f is too flat to lead there by itself.
+    multiple, is_bounded = _to_bound(site, survey)
+    to_bound = Reading(multiple * survey.drift, y, -3 * noise)
+    probe = select(is_slope & is_bounded & (survey.onward <= noise), to_bound, probe)
+    return site.with_escape(survey, probe)._replace(
+        index=where(goes_on, survey.end - 1, survey.end),
+        tries=select(
+            again, tries._replace(count=tries.count + 1, length=0.1 * tries.length), tries
+        ),
+        onward=where(is_onward, lax.abs(dot(s, y)), survey.onward),
+        doubt=where(is_slope & ~is_bounded, Status.PLATEAU, survey.doubt),
+        runaway=survey.runaway | (is_slope & drifts),
+    )
+
+
+def _is_onward(survey: Survey) -> Array:
+    return survey.index == bowl.end(survey.drift.size)
+
+
+def _drifts(site: Site, survey: Survey) -> Array:
+    """The variables that owe a fair part of their way to the flat directions."""
+    x, origin = site.point.x, site.frame.start.x
+    return lax.abs(survey.drift) > 0.25 * lax.max(lax.abs(x), lax.abs(x - origin))
+
+
+def _to_bound(site: Site, survey: Survey) -> tuple[Array, Array]:
+    """The multiple of the drift that the onward probe takes, and whether a bound has set it."""
+    one = jnp.ones_like(survey.drop)
+    if (bounds := site.inputs.box) is None:
+        return one, jnp.bool_(False)
+    room = (where(survey.drift > 0, bounds.upper, bounds.lower) - site.point.x) / survey.drift
+    room = 1.001 * smallest(where(_drifts(site, survey), room, jnp.inf))
+    return where(room < FARTHEST_BOUND, room, one), room < FARTHEST_BOUND
