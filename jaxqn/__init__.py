@@ -1,20 +1,29 @@
 """Batched quasi-Newton minimisation in JAX."""
 
 from jaxqn import interop, methods, problems
+from jaxqn.fitting.bars import Errors, Limit
+from jaxqn.fitting.estimate import errors
 from jaxqn.methods.named import Method
-from jaxqn.plots import plot_history
+from jaxqn.plots import plot_history, plot_profile
 from jaxqn.result import Result
 from jaxqn.search import MultistartResult, multistart
 from jaxqn.solve import Solver, explain, minimize, minimize_batch
+from jaxqn.starts.best import best_of
+from jaxqn.starts.hopping import basinhopping
 from jaxqn.status import Status
 
 __version__ = "0.1.0"
 __all__ = [
+    "Errors",
+    "Limit",
     "Method",
     "MultistartResult",
     "Result",
     "Solver",
     "Status",
+    "basinhopping",
+    "best_of",
+    "errors",
     "explain",
     "interop",
     "methods",
@@ -22,5 +31,6 @@ __all__ = [
     "minimize_batch",
     "multistart",
     "plot_history",
+    "plot_profile",
     "problems",
 ]

@@ -1,10 +1,12 @@
-"""A plot of a solve's history. Plotting needs Matplotlib, from the `plot` extra."""
+"""Plots of a solve's history and of a profile. They need Matplotlib, from the `plot` extra."""
 
+from collections.abc import Callable
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxqn.fitting.scan import scan
 from jaxqn.result import Result
 
 if TYPE_CHECKING:
@@ -40,6 +42,36 @@ def plot_history(result: Result, path: str | PathLike[str] | None = None) -> "Fi
             axis.set_yscale("log", nonpositive="mask")
         axis.set(xlabel="iteration", ylabel=label)
         axis.grid(alpha=0.3)
+    if path is not None:
+        figure.savefig(path, dpi=120)
+    return figure
+
+
+def plot_profile(
+    fun: Callable[..., Any],
+    result: Result,
+    args: Any = (),
+    *,
+    rise: float,
+    variable: str | int = 0,
+    path: str | PathLike[str] | None = None,
+    **options: Any,
+) -> "Figure":
+    """Draw one variable's profile beside its parabola, and save to `path` if given.
+
+    Args:
+        fun, result, args, rise, **options: as in `errors`, for one fit.
+        variable: its name as a result prints it, such as "width" or "x[2]", or its place there.
+    """
+    figure, (axis,) = new_figure(1)
+    found = scan(fun, result, args, rise, variable, options)
+    axis.plot(found.values, found.profile, color="C0", label="profile")
+    axis.plot(found.values, found.parabola, color="C1", linestyle="--", label="parabola")
+    axis.axhline(rise, color="gray", linewidth=0.8)
+    axis.plot(found.limits, [rise] * len(found.limits), "o", color="C0")
+    axis.set(xlabel=found.name, ylabel="rise of f")
+    axis.set_ylim(top=6 * rise)
+    axis.legend()
     if path is not None:
         figure.savefig(path, dpi=120)
     return figure

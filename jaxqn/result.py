@@ -1,17 +1,23 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import chain
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn import tables
 from jaxqn.checkpoints import migrated
-from jaxqn.engine.carry import History
+from jaxqn.engine.carry import History, Outcome
+from jaxqn.methods.broyden import WithHessian
+from jaxqn.methods.named import Method, is_dense, update_of
 from jaxqn.methods.parts import Update
 from jaxqn.status import Status
+
+T = TypeVar("T")
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +53,14 @@ class InverseHessian:
         return f"InverseHessian(shape={self.shape})"
 
 
+def estimated_inverse(method: Method, outcome: Outcome) -> Array | InverseHessian:
+    (state, unit), update = outcome.hessian, update_of(method)
+    if not is_dense(method):
+        return InverseHessian(state, outcome.point.x, update, unit)
+    H = state[0] if isinstance(update, WithHessian) else state
+    return unit[..., :, None] * unit[..., None, :] * H
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Result:
@@ -65,6 +79,7 @@ class Result:
         state: with `return_state`, what `warm_start` needs. Its layout is private.
         active_mask: with bounds, -1 where `x` is on `lower`, 1 on `upper`, and else 0.
         runaway: booleans in the structure of `x`. Under `PLATEAU`, the variables that ran off.
+        reached: from `best_of`, how many starts reached this value.
     """
 
     x: Any
@@ -79,6 +94,7 @@ class Result:
     state: Any = None
     active_mask: Any = None
     runaway: Any = None
+    reached: Any = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields, state=migrated(fields.get("state")))
@@ -96,29 +112,25 @@ class Result:
 
     def __getitem__(self, index: Any) -> "Result":
         """The result of one start, or of several, of a batch."""
-        if not np.ndim(self.status):
-            raise TypeError("only the result of a batch can be indexed; use attributes like .x")
-        if _is_out_of_range(index, len(self.status)):
-            raise IndexError(f"start {index} is out of range for a batch of {len(self.status)}")
-        return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
+        return rows_of(self, self.status, index)
 
     def __repr__(self) -> str:
-        status = self.status
-        readable = isinstance(status, np.ndarray | np.generic) or (
-            isinstance(status, Array)
-            and not isinstance(status, jax.core.Tracer)
-            and status.is_fully_addressable
-        )
-        if not readable:
-            return f"Result(x={self.x!r}, fun={self.fun!r}, status={status!r}, ...)"
-        with np.printoptions(threshold=12, edgeitems=3, precision=6):
-            rows = _batch_rows(self) if status.ndim else _single_rows(self)
-        optional = "aux", "hess_inv", "history", "state", "active_mask"
-        extras = [name for name in optional if getattr(self, name) is not None]
-        if extras:
+        if not tables.is_readable(self.status):
+            return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, ...)"
+        rows, variables = _of_batch(self) if self.status.ndim else _of_one(self)
+        optional = "aux", "hess_inv", "history", "state", "active_mask", "reached"
+        if extras := [name for name in optional if getattr(self, name) is not None]:
             rows.append(("also", ", ".join(extras)))
-        indent = "\n" + " " * 10
-        return "\n".join(f"{name:>8}: {text.replace(chr(10), indent)}" for name, text in rows)
+        return "\n".join([*(f"{name:>8}: {text}" for name, text in rows), *variables])
+
+
+def rows_of(batch: T, counter: Array, index: Any) -> T:
+    """`counter` is one of its arrays, which has no axis but the batch's."""
+    if not np.ndim(counter):
+        raise TypeError("only the result of a batch can be indexed; use attributes like .x")
+    if _is_out_of_range(index, len(counter)):
+        raise IndexError(f"start {index} is out of range for a batch of {len(counter)}")
+    return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, batch)
 
 
 def _is_out_of_range(index: Any, count: int) -> bool:
@@ -129,39 +141,36 @@ def _is_out_of_range(index: Any, count: int) -> bool:
     return bool(((rows < -count) | (rows >= count)).any())
 
 
-def _single_rows(result: Result) -> list[tuple[str, str]]:
-    return [
+def _of_one(result: Result) -> tuple[list[tuple[str, str]], list[str]]:
+    rows = [
         ("message", result.message),
         ("success", str(bool(result.success))),
         ("status", Status(int(result.status)).name),
         ("fun", f"{float(result.fun):.10g}"),
-        ("x", _show(result.x)),
-        ("jac", _show(result.jac)),
         ("nit", str(result.nit)),
         ("nfev", str(result.nfev)),
     ]
+    notes = {"ran off": result.runaway, "on a bound": result.active_mask}
+    notes = {text: flags for text, flags in notes.items() if flags is not None}
+    lines = (
+        [name, x, g, ", ".join(text for text, flag in zip(notes, flags, strict=True) if flag)]
+        for name, (x, g, *flags) in tables.entries(
+            result.jac, result.x, result.jac, *notes.values()
+        )
+    )
+    return rows, ["", *tables.table(["", "x", "jac", ""], lines, tables.count_of(result.jac, 0))]
 
 
-def _batch_rows(result: Result) -> list[tuple[str, str]]:
+def _of_batch(result: Result) -> tuple[list[tuple[str, str]], list[str]]:
     status = np.asarray(result.status)
     rows = [("starts", " x ".join(f"{size:,}" for size in status.shape))]
     if status.size == 0:
-        return rows
-    counts = zip(*np.unique(status, return_counts=True), strict=True)
-    rows.append(("status", ", ".join(f"{count:,} {Status(code).name}" for code, count in counts)))
-    for name in ("fun", "nit", "nfev"):
-        values = np.asarray(getattr(result, name))
-        values = values[np.isfinite(values)]
-        if values.size:
-            spread = f"min {values.min():.8g}, median {np.median(values):.8g}"
-            rows.append((name, f"{spread}, max {values.max():.8g}"))
-    return [*rows, ("x", _show(result.x, lambda leaf: f"{leaf.dtype}{list(leaf.shape)}"))]
-
-
-def _show(tree: Any, describe: Any = lambda leaf: str(np.asarray(leaf))) -> str:
-    leaves = [
-        (p, a) for p, a in jax.tree.leaves_with_path(tree) if isinstance(a, (Array, np.ndarray))
-    ]
-    leaves = [(p, a) for p, a in leaves if jnp.issubdtype(a.dtype, jnp.inexact)]
-    lines = [f"{jax.tree_util.keystr(path)} {describe(leaf)}".strip() for path, leaf in leaves[:6]]
-    return "\n".join(lines + [f"and {len(leaves) - 6} more arrays"] * (len(leaves) > 6))
+        return rows, []
+    counts = dict(zip(*np.unique(status, return_counts=True), strict=True))
+    rows.append(("status", ", ".join(f"{n:,} {Status(code).name}" for code, n in counts.items())))
+    rows += [(f"{n:,}", Status(code).message) for code, n in counts.items() if code]
+    counters = [(name, [getattr(result, name)]) for name in ("fun", "nit", "nfev")]
+    variables = tables.entries(result.jac, result.x, batch_axes=status.ndim)
+    lines = ([name, *tables.summary(values)] for name, (values,) in chain(counters, variables))
+    count = 3 + tables.count_of(result.jac, status.ndim)
+    return rows, ["", *tables.table(["", "min", "median", "max"], lines, count)]

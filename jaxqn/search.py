@@ -1,7 +1,9 @@
 """Multi-start search: the best point, and the distinct minima."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -9,16 +11,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqn.calls.arguments import Call, make_call
-from jaxqn.calls.layout import Layout, as_variable
-from jaxqn.calls.options import Options, parse
-from jaxqn.calls.route import prepare_batch
+from jaxqn import tables
+from jaxqn.calls.direct import Direct
+from jaxqn.calls.layout import as_start, as_variable
+from jaxqn.calls.options import batch_call, parse, refuse
+from jaxqn.calls.route import prepare
 from jaxqn.result import Result
+from jaxqn.schedules.rows import own_inputs, take
+from jaxqn.schedules.threads import own_settings
+from jaxqn.solution.implicit import is_minimum
 from jaxqn.solve import minimize_batch
-from jaxqn.starts import minima
-from jaxqn.starts.grouping import group
+from jaxqn.starts.grouping import group, group_by_share, group_overlapping
+from jaxqn.starts.minima import Look, look
 from jaxqn.starts.sampling import box_of_bounds, sample_box
 from jaxqn.status import Status
+
+SHOWN_VARIABLES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +36,8 @@ class MultistartResult:
     Attributes:
         best: the lowest point. It is the first minimum, unless a start that failed got
             clearly lower; `best.success` tells.
-        minima: a batch with one row for each distinct minimum, lowest first.
+        minima: a batch with one row for each distinct minimum, lowest first. Starts that
+            ran off to the same value have a row too, whose status is PLATEAU.
         counts: how many starts reached each.
         labels: for each start, its row in `minima`, or -1 if it reached none.
         starts: the starts.
@@ -54,24 +63,38 @@ class MultistartResult:
     def success(self) -> Array:
         return self.best.success
 
+    @property
+    def unseen(self) -> float:
+        """The chance that one more start finds a new minimum, by Good and Turing's estimate:
+        the share of the starts that are alone in theirs."""
+        return float(np.sum(self.counts == 1) / self.counts.sum()) if self.counts.size else 1.0
+
     def __repr__(self) -> str:
-        shown = 10
+        minima, count = self.minima, len(self.counts)
+        is_plateau = np.asarray(minima.status) == Status.PLATEAU
+        plateaus = f" and {is_plateau.sum():,} plateaus" * bool(is_plateau.any())
         lines = [
-            f"{len(self.counts):,} distinct minima, reached by {self.counts.sum():,} "
-            f"of {len(self.labels):,} starts",
-            f"{'fun':>16} {'starts':>9}  x",
+            f"{count - is_plateau.sum():,} distinct minima{plateaus}, reached by "
+            f"{self.counts.sum():,} of {len(self.labels):,} starts"
         ]
-        points = _flat(self.minima[:shown].x)
-        for value, count, x in zip(self.minima.fun[:shown], self.counts, points, strict=False):
-            where = np.array2string(x, 200, precision=5, suppress_small=True, threshold=6)
-            lines.append(f"{float(value):16.9g} {count:9,}  {where}")
-        if len(self.counts) > shown:
-            lines.append(f"and {len(self.counts) - shown:,} more")
-        if not self.success:
-            lines.append(
-                f"The lowest point, {float(self.fun):.9g}, is none of them. {self.best.message}"
+        if count:
+            shown = minima[: tables.MOST_ROWS]
+            columns = dict(
+                islice(tables.entries(shown.jac, shown.x, batch_axes=1), SHOWN_VARIABLES)
             )
-        return "\n".join(lines)
+            marks = np.where(is_plateau, "PLATEAU", "").tolist()
+            rows = zip(
+                shown.fun, self.counts, *(c[0] for c in columns.values()), marks, strict=False
+            )
+            more = "..." * (tables.count_of(shown.jac, 1) > SHOWN_VARIABLES)
+            lines += tables.table(["fun", "starts", *columns, more], rows, count)
+            lines.append(
+                f"{np.sum(self.counts == 1):,} of {count:,} reached only once: another start "
+                f"finds an unseen minimum with a chance of about {self.unseen:.1%}."
+            )
+        if not (self.success or (count and self.fun == minima.fun[0])):
+            lines.append(f"The lowest point, {float(self.fun):.9g}, is none of them.")
+        return "\n".join(lines + [self.best.message] * (not self.success))
 
 
 def multistart(
@@ -100,9 +123,9 @@ def multistart(
         sampling: "sobol" (scrambled, low-discrepancy) or "uniform".
         distinct: "x" tells minima apart by position. "fun" tells them apart by value, for
             objectives with symmetries.
-        merge_tol: how close two solutions must be to count as one. For "x" it is a share of
-            each variable's scale, by default 1e-3. For "fun" it is relative for values
-            above 1, by default 1e-6, or 1e-5 in float32.
+        merge_tol: also merge minima that are this close. For "x" it is a share of the spread
+            of each variable's starts. For "fun" it is relative for values above 1. By default,
+            two solutions are one if the curvature and the noise there cannot tell them apart.
         **options: those of `minimize_batch`.
 
     Example:
@@ -123,57 +146,94 @@ def multistart(
         raise ValueError(f"merge_tol must be a positive number, got {merge_tol!r}")
     if options.get("args_axes") is not None:
         raise ValueError("multistart compares minima of one objective, so it takes no args_axes")
-    x0s = x0s if box is None else sample_box(box, count, key, sampling)
-    call = make_call(fun, x0s, args, options.get("jac"), lower, upper)
-    results = minimize_batch(fun, call.x0, args, **options)
+    refuse(options, "multistart", "shared_start")
+    x0s = as_start(x0s) if box is None else sample_box(box, count, key, sampling)
+    results = minimize_batch(fun, x0s, args, **options)
     if isinstance(results.fun, jax.core.Tracer):
         raise TypeError(
-            "multistart cannot be traced, as its shapes depend on the data: use minimize_batch"
+            "multistart cannot be traced, as its shapes depend on the data: use best_of"
         )
     if results.fun.size == 0:
         raise ValueError("x0s is empty: multistart needs at least one start")
 
-    values, points = np.asarray(results.fun), _flat(results.x)
-    solved = np.flatnonzero(np.isin(results.status, [Status.CONVERGED, Status.PRECISION_LIMIT]))
-    solved = solved[np.argsort(values[solved], kind="stable")]
-    value_tol = 1e-6 if values.dtype == np.float64 else 1e-5
-    leaders = ranked = solved
-    if solved.size:
-        tolerance = merge_tol or (1e-3 if distinct == "x" else value_tol)
-        scale = minima.scales(_flat(call.x0)[solved], points[solved])
-        if distinct == "x":
-            leaders = solved[minima.leaders_by_position(points[solved], scale, tolerance)]
-        else:
-            leaders = solved[group(np.arcsinh(values[solved, None]), tolerance)]
-        ranked = solved[leaders == solved]
-        saddles, polished, scale = _examine(call, options, points, ranked, scale)
-        if distinct == "x":  # a loose gtol leaves solutions further apart than their minima
-            merged = np.arange(len(values))
-            merged[ranked] = ranked[minima.leaders_by_position(polished, scale, tolerance)]
-            leaders, saddles = merged[leaders], saddles | (merged[ranked] != ranked)
-        ranked = ranked[~saddles]
-    rank = np.full(len(values), -1)
-    rank[ranked] = np.arange(len(ranked))
-    labels = np.full(len(values), -1)
-    labels[solved] = rank[leaders]
+    with own_settings(), jax.disable_jit(False):
+        values, status = np.asarray(results.fun), np.asarray(results.status)
+        ended = np.flatnonzero(is_minimum(status) | (status == Status.PLATEAU))
+        ended = ended[np.argsort(values[ended], kind="stable")]
+        leaders, margins = np.full(len(values), -1), np.zeros(len(values))
+        if ended.size:
+            direct = _on_one_device(fun, results.x, args, options)
+            seen = _looked_at(direct, ended)
+            starts = [*map(as_variable, tables.matching(results.jac, x0s))]
+            flat = direct.program.objective.layout.flatten(starts, xp=np)
+            solutions = direct.inputs.x0[ended], values[ended], status[ended] == Status.PLATEAU
+            first = _leaders(*solutions, seen, distinct, merge_tol, flat[ended])
+            leaders[ended], margins[ended] = np.where(first < 0, -1, ended[first]), seen.margin
+        ranked = ended[leaders[ended] == ended]
+        rank = np.full(len(values) + 1, -1)
+        rank[ranked] = np.arange(len(ranked))
+        labels = rank[leaders]
 
-    best = int(np.argmin(np.where(np.isfinite(values), values, np.inf)))
-    if ranked.size and values[ranked[0]] - values[best] <= value_tol * max(1, abs(values[best])):
-        best = int(ranked[0])
-    counts = np.bincount(labels[labels >= 0], minlength=len(ranked))
-    return MultistartResult(results[best], results[ranked], counts, labels, call.x0, results)
+        lowest = int(np.argmin(np.where(np.isfinite(values), values, np.inf)))
+        is_tied = ranked.size and values[ranked[0]] - margins[ranked[0]] <= values[lowest]
+        best = results[int(ranked[0]) if is_tied else lowest]
+        if not is_tied and best.success:  # a saddle that has met gtol
+            best = replace(best, status=best.status + int(Status.STALLED))
+        counts = np.bincount(labels[labels >= 0], minlength=len(ranked))
+        return MultistartResult(best, results[ranked], counts, labels, x0s, results)
 
 
-def _flat(batch: Any) -> np.ndarray:
-    leaves = [leaf for leaf in map(as_variable, jax.tree.leaves(batch)) if leaf is not None]
-    return np.asarray(Layout.of(leaves, 1).flatten(leaves))
+def _on_one_device(fun: Any, x: Any, args: Any, options: dict[str, Any]) -> Direct:
+    """The solutions as a batch of starts, wherever they were solved."""
+    kept = {
+        name: options[name]
+        for name in ("lower", "upper", "fixed", "jac", "has_aux")
+        if name in options
+    }
+    x, args, kept = jax.tree.map(_gathered, (x, args, kept))
+    call, given = batch_call(fun, x, args, None, None, {**kept, "method": "lbfgs"})
+    return prepare(call, *parse(given), order=2).direct(options.get("workers"))
 
 
-def _examine(
-    call: Call, options: Any, points: np.ndarray, rows: np.ndarray, scale: np.ndarray
-) -> Any:
-    settings, values = parse(Options(method="lbfgs", has_aux=options.get("has_aux", False)))
-    call = call._replace(axes=[None] * len(jax.tree.leaves(call.args)))
-    call = call._replace(x0=jax.device_get(call.x0))  # whole, wherever the batch was solved
-    prepared, own, _ = prepare_batch(call, settings, values, None)
-    return minima.examine(prepared, own, points, rows, scale)
+def _gathered(leaf: Any) -> Any:
+    return np.asarray(leaf) if isinstance(leaf, Array) and len(leaf.devices()) > 1 else leaf
+
+
+def _looked_at(direct: Direct, rows: np.ndarray) -> Look:
+    inputs = take(direct.inputs, own_inputs(direct.inputs, direct.own), rows)
+    examine = partial(look, direct.program.probe)
+    return direct._replace(inputs=inputs).map("look", examine, None, 2 * inputs.x0[0].nbytes, True)
+
+
+def _leaders(
+    points: np.ndarray,
+    values: np.ndarray,
+    is_plateau: np.ndarray,
+    seen: Look,
+    distinct: str,
+    merge_tol: float | None,
+    starts: np.ndarray,
+) -> np.ndarray:
+    """For each solution, the first of its group, or -1 for a saddle."""
+    limits = np.finfo(values.dtype)
+    points, values = points.astype(float), values.astype(float)[:, None]
+    radii, margins = np.asarray(seen.radius, float), np.asarray(seen.margin, float)[:, None]
+    leaders = np.where(seen.is_saddle & ~is_plateau, -1, np.arange(len(values)))
+
+    def merge(wanted: np.ndarray, grouping: Callable[..., np.ndarray], *arrays: Any) -> None:
+        if (rows := np.flatnonzero(wanted & (leaders == np.arange(len(values))))).size:
+            merged = np.append(np.arange(len(values)), -1)
+            merged[rows] = rows[grouping(*(array[rows] for array in arrays))]
+            leaders[:] = merged[leaders]
+
+    # Where a start has stopped on its way to infinity means nothing, and its value is rough.
+    rough = margins + limits.eps**0.5 * np.abs(values) + limits.tiny**0.5
+    merge(is_plateau, group_overlapping, values, rough)
+    merge(~is_plateau, group_overlapping, points, radii)
+    if distinct == "fun":
+        merge(~is_plateau, group_overlapping, values, margins)
+    if merge_tol and distinct == "fun":
+        merge(~is_plateau, partial(group, tolerance=merge_tol), np.arcsinh(values))
+    elif merge_tol:
+        merge(~is_plateau, partial(group_by_share, share=merge_tol), points, starts)
+    return leaders

@@ -4,9 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from jaxqn.calls.arguments import Call, argument_axes
 from jaxqn.calls.layout import as_start
-from jaxqn.calls.options import Options, parse, refuse, require_count, showing_options
+from jaxqn.calls.options import Options, batch_call, parse, refuse, showing_options
 from jaxqn.calls.route import plan_batch, solve_batch, solve_one
 from jaxqn.result import Result
 from jaxqn.schedules.choice import Plan
@@ -22,6 +21,8 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -
         args: further arguments of `fun`.
         method: a name, in any letter case, or a `Method`.
         lower, upper: bounds on x: None, a scalar, or a pytree like `x0` or a prefix of one.
+        fixed: booleans, given as a bound is. Where True, x stays as it is in `x0`. A leaf
+            that a Python `True` fixes is no variable at all, and keeps its dtype.
         gtol: stop when the gradient's norm is at most this. By default the solve stops at
             a point that a fresh look confirms as a minimum; see docs/statuses.md.
         ftol: also stop when an iteration lowers f by at most `ftol * max(|f|, 1)`.
@@ -62,6 +63,7 @@ def minimize_batch(
     args: Any = (),
     *,
     args_axes: Any = None,
+    shared_start: bool = False,
     workers: int | None = None,
     mesh: Any = None,
     **options: Any,
@@ -74,6 +76,7 @@ def minimize_batch(
         args: further arguments of `fun`.
         args_axes: for each argument, its axis of starts, or None if all starts share it,
             like `in_axes` of `jax.vmap`. By default all are shared.
+        shared_start: whether `x0s` is one start, for each set of the arguments.
         workers: the threads of a direct call; by default one for each core.
         mesh: a `jax.sharding.Mesh` to spread the starts over, however many there are.
         **options: those of `minimize`, except `callback`. The bounds broadcast against `x0s`,
@@ -85,19 +88,8 @@ def minimize_batch(
         >>> print(jaxqn.minimize_batch(lambda x: (x**2 - 1) ** 2, starts).x.round(3).ravel())
         [-1.  1.]
     """
-    call, given = _batch_call(fun, x0s, args, args_axes, workers, options)
+    call, given = batch_call(fun, x0s, args, args_axes, workers, options, shared_start)
     return solve_batch(call, *parse(given), mesh, workers, given.progress)
-
-
-def _batch_call(
-    fun: Any, x0s: Any, args: Any, args_axes: Any, workers: Any, options: dict[str, Any]
-) -> tuple[Call, Options]:
-    refuse(options, "a batch", "callback")
-    given = Options.of(options, "args_axes", "workers", "mesh")
-    if workers is not None:
-        require_count("workers", workers)
-    call = given.call(fun, x0s, args)
-    return call._replace(axes=argument_axes(call.args, args_axes)), given
 
 
 def explain(
@@ -121,7 +113,8 @@ def explain(
         a relay of up to 512 lanes: only the objective needs compiling
     """
     mesh, workers = options.pop("mesh", None), options.pop("workers", None)
-    call, given = _batch_call(fun, x0s, args, args_axes, workers, options)
+    shared_start = options.pop("shared_start", False)
+    call, given = batch_call(fun, x0s, args, args_axes, workers, options, shared_start)
     return plan_batch(call, *parse(given), mesh, platform)
 
 

@@ -1,14 +1,20 @@
 """A user's call, split into the arrays that a compiled program takes and all the rest."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from enum import Enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxqn.calls.layout import ARRAYS, as_array, as_start, as_variable
+from jaxqn.calls.shared import as_seen
+from jaxqn.tables import names_in
+
+_IF_ONE_START = "If x0s is one start for many data sets, pass shared_start=True."
 
 
 class Slot(Enum):
@@ -20,11 +26,15 @@ class Call(NamedTuple):
     fun: Callable[..., Any]
     x0: Any
     args: tuple[Any, ...]
-    jac: Any
-    lower: Any
-    upper: Any
+    jac: Any = None
+    lower: Any = None
+    upper: Any = None
+    fixed: Any = None
     axes: Sequence[int | None] | None = None
     """The batch axis of each leaf of `args`, if this is a batch."""
+    shared_start: bool = False
+    is_crossed: bool = False
+    """Whether every start meets every row of `args`, so that their numbers may differ."""
 
 
 class Split(NamedTuple):
@@ -37,59 +47,143 @@ class Split(NamedTuple):
     data_is_batched: tuple[bool, ...]
     x0_leaves: list[Any]
 
+    @property
+    def x0_structure(self) -> Any:
+        return self.structure.children()[0]
+
+    @property
+    def data_in_x0(self) -> int:
+        """So many of the data are fixed leaves of x0."""
+        return sum(slot is Slot.DATA for slot in self.leaves[: len(self.x0_leaves)])
+
+    def of_starts(self, rows: Any) -> "Split":
+        """With the fixed leaves of these starts."""
+        xp: Any = np if isinstance(rows, np.ndarray) else jnp
+        pairs = zip(self.leaves, self.x0_leaves, strict=False)
+        taken = [xp.asarray(leaf)[rows] if slot is Slot.DATA else leaf for slot, leaf in pairs]
+        return self._replace(x0_leaves=taken)
+
     def fill(self, variables: Sequence[Any], data: Sequence[Any]) -> tuple[Any, tuple[Any, ...]]:
         sources = {Slot.VARIABLE: iter(variables), Slot.DATA: iter(data)}
         return self.structure.unflatten(
-            next(sources[leaf]) if isinstance(leaf, Slot) else leaf for leaf in self.leaves
+            next(sources[leaf]) if isinstance(leaf, Slot) else as_seen(leaf) for leaf in self.leaves
         )
 
     def like_x0(self, variables: Sequence[Any], others: bool = False) -> Any:
         """`variables` in the structure of x0, with its `others` leaves, or None for them."""
         source = iter(variables)
-        return self.structure.children()[0].unflatten(
+        return self.x0_structure.unflatten(
             next(source) if slot is Slot.VARIABLE else leaf if others else None
             for slot, leaf in zip(self.leaves, self.x0_leaves, strict=False)
         )
 
+    def of_variables(self, entries: list[Any]) -> list[Any]:
+        """Of one entry for each leaf of x0, those of the leaves that are optimised."""
+        return [e for e, slot in zip(entries, self.leaves, strict=False) if slot is Slot.VARIABLE]
 
-def make_call(fun: Any, x0: Any, args: Any, jac: Any, lower: Any, upper: Any) -> Call:
+
+def make_call(fun: Any, x0: Any, args: Any, jac: Any, *limits: Any) -> Call:
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), got {fun!r}")
     if not (jac is None or isinstance(jac, bool) or callable(jac) or jac == "forward"):
         raise ValueError(f"jac must be a function, True, 'forward' or None, got {jac!r}")
     args = args if isinstance(args, tuple) else (args,)
-    return Call(fun, as_start(x0), args, None if jac is False else jac, lower, upper)
+    return Call(fun, as_start(x0), args, None if jac is False else jac, *limits)
 
 
-def as_data(leaf: Any) -> Any:
-    """A shared leaf as the array to pass for it, or None to leave it to Python."""
-    return None if isinstance(leaf, np.generic) else as_array(leaf)
-
-
-def split(call: Call, shared: Callable[[Any], Any] = as_data) -> Split:
+def split(call: Call) -> Split:
+    """What all starts share stays as it is, unless JAX is tracing it or has spread it out."""
     structure: Any
     leaves, structure = jax.tree.flatten((call.x0, call.args))
     x0_leaves = leaves[: structure.children()[0].num_leaves]
-    axes: Any = [None] * len(leaves) if call.axes is None else [*[0] * len(x0_leaves), *call.axes]
+    axes = [None if call.axes is None or call.shared_start else 0] * len(x0_leaves)
+    axes += call.axes or [None] * (len(leaves) - len(x0_leaves))
+    fixed = spread("fixed", call.fixed, structure.children()[0])
     variables, data, is_batched = [], [], []
     for i, (leaf, axis) in enumerate(zip(leaves, axes, strict=True)):
-        if i < len(x0_leaves) and (variable := as_variable(leaf)) is not None:
+        is_free = i < len(x0_leaves) and fixed[i] is not True
+        if is_free and (variable := as_variable(leaf)) is not None:
             leaves[i] = Slot.VARIABLE
             variables.append(variable)
-        elif (array := shared(leaf) if axis is None else as_array(leaf)) is not None:
+        elif (axis is not None or _is_out_of_reach(leaf)) and (array := as_array(leaf)) is not None:
             leaves[i] = Slot.DATA
             data.append(_axis_first(array, axis) if axis else array)
             is_batched.append(axis is not None)
-    if not variables:
-        raise TypeError(f"x0 must hold at least one number or array, got {call.x0!r}")
-    for leaf in leaves[: len(x0_leaves)]:
-        if not isinstance(leaf, Enum) and not callable(leaf) and _hides_numbers(leaf):
+        elif is_free and not callable(leaf) and not isinstance(leaf, Enum) and _hides_numbers(leaf):
             warnings.warn(
                 f"x0 holds a {type(leaf).__name__}, which is no pytree, so its numbers stay "
                 "fixed: register it with jax.tree_util to optimise them, or move it to args",
                 stacklevel=4,
             )
-    return Split(structure, leaves, variables, data, tuple(is_batched), x0_leaves)
+    if not variables:
+        raise TypeError(
+            f"x0 must hold at least one number or array that is not fixed, got {call.x0!r}"
+        )
+    parts = Split(structure, leaves, variables, data, tuple(is_batched), x0_leaves)
+    return _with_rows(parts) if call.shared_start else parts
+
+
+def _is_out_of_reach(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return True
+    return isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1
+
+
+def _with_rows(parts: Split) -> Split:
+    """One start, as a row for each set of arguments."""
+    counts = [len(a) for a, is_own in zip(parts.data, parts.data_is_batched, strict=True) if is_own]
+    if not counts:
+        raise ValueError("shared_start takes its batch from args: say which with args_axes")
+
+    def rows(leaf: Any) -> Any:
+        if not isinstance(leaf, ARRAYS):
+            return leaf
+        xp: Any = np if isinstance(leaf, np.ndarray | np.generic) else jnp
+        return xp.broadcast_to(leaf, (counts[0], *leaf.shape))
+
+    others = [
+        None if a is Slot.VARIABLE else b
+        for a, b in zip(parts.leaves, parts.x0_leaves, strict=False)
+    ]
+    return parts._replace(variables=[*map(rows, parts.variables)], x0_leaves=[*map(rows, others)])
+
+
+def spread(name: str, prefix: Any, structure: Any) -> list[Any]:
+    """The entry of a pytree prefix for each leaf of `structure`."""
+    node, children = structure.node_data(), structure.children()
+    if prefix is None or (node is None and not isinstance(prefix, dict)):
+        return [prefix] * structure.num_leaves
+    own: Any = jax.tree.structure(prefix, is_leaf=lambda part: part is not prefix)
+    if own.node_data() is None or not structure.num_leaves:
+        return [prefix] * structure.num_leaves
+    are_sequences = node and {node[0], type(prefix)} <= {list, tuple}
+    if (own.node_data() != node and not are_sequences) or own.num_leaves != len(children):
+        raise ValueError(
+            f"{name} does not match the structure of x0, {structure}: give a scalar, or a pytree "
+            "like x0 with None where it does not apply"
+        )
+    pairs = zip(own.flatten_up_to(prefix), children, strict=True)
+    return [entry for part, child in pairs for entry in spread(name, part, child)]
+
+
+@contextmanager
+def naming_casts(parts: Split) -> Iterator[None]:
+    """An index or a counter in x0 has become a float, and the objective may object to that."""
+    try:
+        yield
+    except (TypeError, ValueError, IndexError) as error:
+        leaves = parts.of_variables(parts.x0_leaves)
+        is_cast = [
+            np.dtype(getattr(a, "dtype", int if type(a) is int else float)).kind in "iu"
+            for a in leaves
+        ]
+        if any(is_cast) and len(leaves) > 1 and error.args and isinstance(error.args[0], str):
+            names = ", ".join(
+                np.compress(is_cast, parts.of_variables(names_in(parts.x0_structure)))
+            )
+            hint = f"The integers in x0 ({names}) became floats. To keep them out, use fixed=."
+            error.args = f"{error.args[0]}\n{hint}", *error.args[1:]
+        raise
 
 
 def argument_axes(args: tuple[Any, ...], args_axes: Any) -> list[int | None]:
@@ -129,20 +223,26 @@ def _checked_axis(axis: Any, leaf: Any, position: int) -> int | None:
     return axis % np.ndim(leaf)
 
 
-def count_starts(parts: Split) -> Any:
+def own_rows(parts: Split, is_crossed: bool) -> list[Any]:
+    """The arrays that have a row for each result. This checks that they agree."""
     if any(leaf.ndim == 0 for leaf in parts.variables):
-        raise ValueError("x0s needs a leading axis of starts in every array; for one, use minimize")
-    sizes = {leaf.shape[0] for leaf in parts.variables}
-    if len(sizes) > 1:
-        raise ValueError(f"the arrays of x0s disagree on the number of starts: {sorted(sizes)}")
-    count = sizes.pop()
-    for leaf, is_batched in zip(parts.data, parts.data_is_batched, strict=True):
-        if is_batched and np.shape(leaf)[:1] != (count,):
-            raise ValueError(
-                f"x0s has {count} starts, but an array that args_axes batches has "
-                f"{np.shape(leaf)[0] if np.ndim(leaf) else 'no'} rows: make the batch sizes agree"
-            )
-    return count
+        raise ValueError(f"x0s needs a leading axis of starts in every array. {_IF_ONE_START}")
+    in_x0, pairs = parts.data_in_x0, list(zip(parts.data, parts.data_is_batched, strict=True))
+    starts = parts.variables + [a for a, is_own in pairs[:in_x0] if is_own]
+    sets = [a for a, is_own in pairs[in_x0:] if is_own]
+    counts, sizes = ({a.shape[0] if a.ndim else 0 for a in rows} for rows in (starts, sets))
+    if len(counts) > 1:
+        raise ValueError(
+            f"the arrays of x0s disagree on the number of starts: {sorted(counts)}. {_IF_ONE_START}"
+        )
+    if is_crossed and len(sizes) > 1:
+        raise ValueError(f"the arrays that args_axes batches disagree in size: {sorted(sizes)}")
+    if not is_crossed and sizes - counts:
+        raise ValueError(
+            f"x0s has {[*counts][0]} starts, but an array that args_axes batches has "
+            f"{(sizes - counts).pop()} rows: make the batch sizes agree. {_IF_ONE_START}"
+        )
+    return sets if is_crossed else starts + sets
 
 
 def _hides_numbers(leaf: Any) -> bool:

@@ -1,7 +1,7 @@
 """A call outside JAX's transformations, driven from the host. Its results are on the host too."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -9,21 +9,23 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqn.calls import hosted
-from jaxqn.calls.memory import memory_limit
-from jaxqn.calls.program import Operands, Program
-from jaxqn.engine.carry import Outcome
+from jaxqn.calls.bounds import Limits
+from jaxqn.calls.memory import memory_limit, result_bytes
+from jaxqn.calls.program import Own, Program
+from jaxqn.engine.carry import Inputs, Outcome
 from jaxqn.engine.control import take_row
 from jaxqn.result import Result
 from jaxqn.schedules import choice, queues
 from jaxqn.schedules.batch import Batch, Span
-from jaxqn.schedules.choice import Plan, Profile
+from jaxqn.schedules.choice import Plan
 from jaxqn.schedules.cost import factors_stacks
 from jaxqn.schedules.evaluation import evaluate
 from jaxqn.schedules.kernel import compile_with_hints, hinting, lowering
 from jaxqn.schedules.relay import prompt_cpu
+from jaxqn.schedules.rows import all_own, own_inputs
 from jaxqn.schedules.serial import map_rows
 from jaxqn.schedules.threads import (
     Pace,
@@ -36,6 +38,8 @@ from jaxqn.schedules.threads import (
     window,
     with_settings_of_now,
 )
+from jaxqn.schedules.windows import Sorted
+from jaxqn.solution.implicit import End
 
 # Every span writes a whole window of results, so that must be small beside the work. Its
 # inputs are mostly read in place.
@@ -43,80 +47,59 @@ WINDOW_ROWS, RESULT_BYTES, INPUT_BYTES = 2048, 2**20, 2**22
 ROUNDS_OF_A_POOL = 16
 # The work of one turn, in elements, beside which its dispatch and a thread's start are small.
 WORTH_A_TURN, WORTH_A_THREAD = 2**20, 2**16
-_WITHOUT_LIBRARY_SUMS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-
-
-class Sorted(NamedTuple):
-    """A pytree's arrays: those with a row for each start on the host, the rest on the device."""
-
-    structure: Any
-    own: tuple[bool, ...]
-    rows: list[np.ndarray]
-    shared: list[Array]
-
-    @classmethod
-    def of(cls, tree: Any, own: tuple[bool, ...], device: Any) -> "Sorted":
-        leaves, structure = jax.tree.flatten(tree)
-        pairs = list(zip(leaves, own, strict=True))
-        shared = [jax.device_put(leaf, device) for leaf, is_own in pairs if not is_own]
-        return cls(structure, own, [np.asarray(leaf) for leaf, is_own in pairs if is_own], shared)
-
-    def types(self, capacity: int) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        canonical, like = jax.dtypes.canonicalize_dtype, jax.ShapeDtypeStruct
-        rows = tuple(like((capacity, *a.shape[1:]), canonical(a.dtype)) for a in self.rows)
-        return rows, tuple(like(a.shape, a.dtype, weak_type=a.weak_type) for a in self.shared)
-
-    def key(self) -> Any:
-        return self.structure, self.own, self.types(0)
-
-    def joined(self, rows: Any, shared: Any) -> Any:
-        sources = iter(shared), iter(rows)
-        return self.structure.unflatten(next(sources[k]) for k in self.own)
-
-    def fitting(self, budget: int) -> int:
-        """How many rows fit in so many bytes."""
-        return max(budget // max(sum(a[0].nbytes for a in self.rows), 1), 1)
 
 
 class Direct(NamedTuple):
-    """A batch on one device. `own` says of each operand whether it has a row for each start."""
+    """A batch on one device. Its `inputs` are on the host."""
 
     program: Program
-    operands: Operands
-    own: tuple[bool, ...]
+    inputs: Inputs
+    own: Own
     device: Any
+    wanted_workers: int | None = None
 
     @property
     def count(self) -> int:
-        return len(self.operands.variables[0])
+        return len(self.inputs.x0)
 
-    def plan(self) -> tuple[Plan, Profile]:
-        profile, schedule = (
-            self.program.profile(self.operands, self.own),
-            self.program.settings.schedule,
-        )
+    @property
+    def row_bytes(self) -> int:
+        """Those of one start's own data."""
+        pairs = zip(self.inputs.params, self.own, strict=True)
+        return sum(a.nbytes // len(a) for a, is_own in pairs if is_own)
+
+    @property
+    def workers(self) -> int:
+        x0, cores = self.inputs.x0, available_cores() if self.device.platform == "cpu" else 1
+        state = choice.state_elements(self.program.task.loop, x0.shape[1]) * x0.itemsize
+        return min(self.wanted_workers or max(1, min(cores, memory_limit() // state)), self.count)
+
+    def solve(self, report: Report = int) -> Outcome:
+        profile, schedule = self.program.profile(self.own), self.program.settings.schedule
         if self.device.platform == "cpu" or schedule.name == "relay":
-            return choice.plan_direct(profile, schedule, self.count), profile
-        return choice.plan_fused(profile, schedule, self.device.platform), profile
+            plan = choice.plan_direct(profile, schedule, self.count)
+        else:
+            plan = choice.plan_fused(profile, schedule, self.device.platform)
+        return self.relay(report, None) if plan.schedule == "relay" else self._fused(plan, report)
 
-    def solve(self, workers: int | None, report: Report) -> Result:
-        plan, profile = self.plan()
-        workers = min(workers or self._workers(profile), self.count)
-        if plan.schedule == "relay":
-            return self.relay(workers, report, None)
-        return self._finished(self._fused(plan, workers, report), workers)
+    def finished(self, outcomes: Outcome, limits: Limits) -> Result:
+        """Only what needs the objective again takes a program."""
+        program, extras = self.program, (None, None)
+        if program.evaluations_afterwards:
+            size = result_bytes(program.settings, program.objective.layout) + program.aux_bytes
+            is_exact = program.settings.hess_inv == "exact"
+            extras = self.map("afterwards", program.afterwards, End.of(outcomes), size, is_exact)
+        return program.result(outcomes, limits, *extras)
 
-    def relay(self, workers: int, report: Report, watch: hosted.Watch | None) -> Result:
-        program, count, device = self.program, self.count, self.device
-        profile = program.profile(self.operands, self.own)
+    def relay(self, report: Report, watch: hosted.Watch | None) -> Outcome:
+        program, inputs, count, device = self.program, self.inputs, self.count, self.device
+        profile = program.profile(self.own)
         if device.platform == "cpu" and not profile.has_effects:  # JAX orders effects by device
             device = prompt_cpu()
-        inputs, cost = program.host_inputs(self.operands), profile.cost
         blueprint = hosted.blueprint_of(
             program.task.loop, inputs, program.settings.schedule.pool_size, watch is not None
         )
-        own = tuple(jax.tree.unflatten(jax.tree.structure(self.operands), self.own).params)
-        params = Sorted.of(self.operands.params, own, device)
+        params, cost = Sorted.of(inputs.params, self.own, device), profile.cost
         capacity = min(blueprint.rows, params.fitting(INPUT_BYTES))
         width = choice.group_width(cost, count)
 
@@ -132,10 +115,9 @@ class Direct(NamedTuple):
             pool = like(queues.shape(lanes), np.int32), like((lanes, blueprint.n), blueprint.dtype)
             arguments = *pool, *params.types(capacity)
             lower = lowering(partial(hinting, program_of), arguments, device)
-            options = _WITHOUT_LIBRARY_SUMS if cost.has_short_sums else {}
             with suppress(Exception):  # lowering belongs in this thread, which has the settings
                 lower(device.platform == "cpu")
-            return partial(compile_with_hints, lower, device.platform, options)
+            return partial(compile_with_hints, lower, device.platform, cost.compiler_options)
 
         key = "relay", blueprint.lanes, capacity, width, params.key(), device
         if (objective := program.variants.get(key)) is None:
@@ -160,62 +142,77 @@ class Direct(NamedTuple):
             )
 
         work = cost.work + choice.state_elements(program.task.loop, blueprint.n)
-        workers = min(workers, math.ceil(count * work / WORTH_A_THREAD))
+        workers = min(self.workers, math.ceil(count * work / WORTH_A_THREAD))
         workers = 1 if cost.factors_stacks else workers
         least = max(math.ceil(WORTH_A_TURN / work), 8 * width * (width > 1))
         spans = equal_spans(count, roomy(capacity) if params.rows else capacity, workers, least)
-        outcomes = run_spans(blaming(solve) if count > 1 else solve, count, spans, workers, report)
-        return self._finished(outcomes, workers)
+        return run_spans(blaming(solve) if count > 1 else solve, count, spans, workers, report)
 
-    def _fused(self, plan: Plan, workers: int, report: Report) -> Outcome:
-        program, count, platform = self.program, self.count, self.device.platform
-        operands = Sorted.of(self.operands, self.own, self.device)
-        fitting = min(operands.fitting(INPUT_BYTES), max(RESULT_BYTES // program.outcome_bytes, 1))
+    def map(
+        self,
+        name: Hashable,
+        fun: Callable[..., Any],
+        rows: Any,
+        row_bytes: int,
+        together: bool,
+        shared: Any = (),
+        report: Report = int,
+    ) -> Any:
+        """`fun(inputs, row, *shared)` for each start, which gives about `row_bytes`.
+
+        `name` stands for `fun`. `together` batches a few, to share the cost of dispatch.
+        """
+        own = (
+            own_inputs(self.inputs, self.own),
+            all_own(rows),
+            jax.tree.map(lambda _: False, shared),
+        )
+        arrays = Sorted.of((self.inputs, rows, shared), own, self.device)
+        capacity = min(WINDOW_ROWS, arrays.fitting(INPUT_BYTES), max(RESULT_BYTES // row_bytes, 1))
+        width = 1
+        if together and self.count >= choice.LEAST_GROUPED:
+            width = min(self.program.width, choice.CPU_LANES, capacity)
+        capacity -= capacity % width
+
+        def each(batch: Batch, span: Span) -> Any:
+            def one(i: Array) -> Any:
+                inputs, row, shared = batch.row(span.first + lax.min(i, span.length - 1))
+                return fun(inputs, row, *shared)
+
+            if width == 1:
+                return map_rows(one, span, ())
+            groups = Span(span.first, -(-span.length // width), capacity // width)
+            found = map_rows(
+                lambda k: jax.vmap(one)(k * width + lax.iota(np.int32, width)), groups, ()
+            )
+            return jax.tree.map(lambda a: a.reshape(capacity, *a.shape[2:]), found)
+
+        plan = Plan("serial", width, True, str(name))
+        return self._in_windows((name, plan), plan, each, arrays, capacity, report)
+
+    def _fused(self, plan: Plan, report: Report) -> Outcome:
+        program, platform = self.program, self.device.platform
+        arrays = Sorted.of(self.inputs, own_inputs(self.inputs, self.own), self.device)
+        size = result_bytes(program.settings, program.objective.layout)
+        fitting = min(arrays.fitting(INPUT_BYTES), max(RESULT_BYTES // size, 1))
         capacity = min(WINDOW_ROWS, fitting)
         if plan.schedule == "pool":
-            plan = plan._replace(
-                lanes=min(plan.lanes, max(choice.ceiling(count), choice.CPU_LANES))
-            )
+            most = max(choice.ceiling(self.count), choice.CPU_LANES)
+            plan = plan._replace(lanes=min(plan.lanes, most))
             capacity = max(plan.lanes, min(ROUNDS_OF_A_POOL * plan.lanes, 16 * fitting))
 
         def solve(batch: Batch, span: Span) -> Outcome:
             return choice.runner(program.task, batch, span, plan, platform, hinted=False)()
 
-        as_rows = lambda tree: program.batch(tree, self.own)  # noqa: E731
-        return self._in_windows(plan, solve, as_rows, operands, capacity, workers, report)
-
-    def _finished(self, outcomes: Outcome, workers: int) -> Result:
-        """The result. Only what needs the objective again takes a program."""
-        program, extras = self.program, (None, None)
-        if program.evaluations_afterwards:
-            ends = outcomes.point, outcomes.status, outcomes.unit
-            own = self.own + (True,) * len(jax.tree.leaves(ends))
-            arrays = Sorted.of((self.operands, ends), own, self.device)
-
-            def as_rows(tree: Any) -> Batch:
-                def prepare(row: Any) -> Any:
-                    return program.inputs(row[0]), *row[1]
-
-                return Batch(tree, tuple(zip(own)), (len(tree[1][1]),), prepare)
-
-            def evaluate_rows(batch: Batch, span: Span) -> Any:
-                return map_rows(lambda i: program.afterwards(*batch.row(span.first + i)), span, ())
-
-            fitting = max(RESULT_BYTES // program.afterwards_bytes, 1)
-            capacity = min(WINDOW_ROWS, arrays.fitting(INPUT_BYTES), fitting)
-            plan = Plan("serial", 1, True, "afterwards")
-            extras = self._in_windows(plan, evaluate_rows, as_rows, arrays, capacity, workers, int)
-        box = program.host_inputs(self.operands).box if self.operands.bounds else None
-        return program.result(outcomes, box, *extras)
+        return self._in_windows(plan, plan, solve, arrays, capacity, report)
 
     def _in_windows(
         self,
+        name: Hashable,
         plan: Plan,
         fun: Callable[[Batch, Span], Any],
-        as_rows: Callable[[Any], Batch],
         arrays: Sorted,
         capacity: int,
-        workers: int,
         report: Report,
     ) -> Any:
         """`fun` over all starts, compiled once for a window of `capacity` rows."""
@@ -223,17 +220,20 @@ class Direct(NamedTuple):
         def make() -> tuple[Any, Pace, bool]:
             @partial(jax.jit, inline=True)
             def traced(first: Array, length: Array, rows: Any, shared: Any) -> Any:
-                return fun(as_rows(arrays.joined(rows, shared)), Span(first, length, capacity))
+                batch = Batch(arrays.joined(rows, shared), tuple(zip(arrays.own)), (capacity,))
+                return fun(batch, Span(first, length, capacity))
 
             index = jax.ShapeDtypeStruct((), np.int32)
             arguments = index, index, *arrays.types(capacity)
             lower = lowering(partial(hinting, traced), arguments, self.device)
             compiled = compile_with_hints(
-                lambda hinted: lower(hinted and plan.one_kernel), self.device.platform, {}
+                lambda hinted: lower(hinted and plan.one_kernel),
+                self.device.platform,
+                self.program.profile(self.own).cost.compiler_options,
             )
             return compiled, Pace(capacity), factors_stacks(traced.trace(*arguments).jaxpr)
 
-        key = plan, capacity, arrays.key(), self.device
+        key = name, capacity, arrays.key(), self.device
         compiled, pace, is_exclusive = self.program.variants.get_or_make(key, make)
 
         def solve(first: int, length: int, report: Report) -> Any:
@@ -243,14 +243,10 @@ class Direct(NamedTuple):
             report(length)
             return found
 
-        workers = 1 if is_exclusive else workers
+        workers = 1 if is_exclusive else self.workers
         spans = pace.spans(self.count, workers)
-        if plan.schedule == "pool":  # long spans keep its lanes full
-            spans = equal_spans(self.count, capacity, workers, capacity)
+        if plan.lanes > 1:  # long spans keep the lanes full
+            spans = partial(
+                min, min(capacity, plan.lanes * -(-self.count // (workers * plan.lanes)))
+            )
         return run_spans(pace.timed(blaming(solve)), self.count, spans, workers, report)
-
-    def _workers(self, profile: Profile) -> int:
-        fitting = memory_limit() // (
-            choice.state_elements(profile.loop, profile.n) * profile.itemsize
-        )
-        return max(1, min(available_cores() if self.device.platform == "cpu" else 1, fitting))

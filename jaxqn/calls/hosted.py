@@ -60,7 +60,7 @@ def solve_block(
 ) -> Outcome:
     own = jax.tree.map(lambda rows: rows[starts], (inputs.x0, inputs.box, inputs.earlier))
     gtol, ftol = (NOT_SET if tol is None else tol for tol in (inputs.gtol, inputs.ftol))
-    inputs = inputs._replace(x0=own[0], box=own[1], earlier=own[2], gtol=gtol, ftol=ftol)
+    inputs = inputs._replace(x0=own[0], box=own[1], earlier=own[2], gtol=gtol, ftol=ftol)  # type: ignore[arg-type]
     block, history = Block(engine, inputs, evaluate, offset), _empty_history(own[0], history_rows)
     listens, reported, watched, is_stopped = bool(watch or history), 0, 0, False
     for ended in block.turns():

@@ -2,13 +2,20 @@
 
 import math
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
+from typing import Any
 
 import jax
 
 from jaxqn.calls.layout import Layout
-from jaxqn.calls.options import Settings, method_of
+from jaxqn.calls.options import Settings, loop_of, method_of
 from jaxqn.methods.named import Method, is_dense, stored_elements
+from jaxqn.schedules.choice import state_elements
+
+GROUPS, OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 @cache
@@ -20,6 +27,7 @@ def memory_limit() -> int:
             total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         except (AttributeError, ValueError):  # Windows has no sysconf
             total = 16 * 2**30
+        total = min([total, *_container_limits()])
     return total // 3
 
 
@@ -31,17 +39,40 @@ def require_memory(needed: int, what: str, advice: str) -> None:
         )
 
 
-def require_matrix_memory(method: Method, layout: Layout, copies: int) -> None:
-    needed = copies * math.prod(stored_elements(method, layout.size)) * layout.dtype.itemsize
+def require_matrix_memory(method: Method, layout: Layout) -> None:
+    needed = math.prod(stored_elements(method, layout.size)) * layout.dtype.itemsize
     if is_dense(method):
         require_memory(needed, "the n x n matrices of a dense method", "use method='lbfgs'")
-    require_memory(needed, "the method's stored steps", "leave out hess_inv and return_state")
+    require_memory(needed, "the method's stored steps", "give LBFGS a smaller memory")
 
 
-def require_room(settings: Settings, layout: Layout, starts: int) -> None:
-    kept = starts * ((settings.hess_inv is True) + settings.return_state)
-    require_matrix_memory(method_of(settings, layout.size), layout, 1 + kept)
-    size = starts * layout.dtype.itemsize
-    require_memory(size * settings.history_rows * (layout.size + 3), "the history", "lower maxiter")
-    if settings.hess_inv == "exact":
-        require_memory(size * layout.size**2, "the exact inverse Hessians", "leave out hess_inv")
+def result_bytes(settings: Settings, layout: Layout) -> int:
+    """Those of one start, without aux."""
+    n, method = layout.size, method_of(settings, layout.size)
+    elements = (3 + settings.history_rows) * (n + 3) + (settings.hess_inv == "exact") * n * n
+    elements += (settings.hess_inv is True) * math.prod(stored_elements(method, n))
+    elements += settings.return_state * state_elements(loop_of(settings, n, 0), n)
+    return elements * layout.dtype.itemsize
+
+
+def require_room(settings: Settings, layout: Layout, starts: Any, aux: int = 0) -> None:
+    require_matrix_memory(method_of(settings, layout.size), layout)
+    asked = {"the history": settings.history_rows, "hess_inv": settings.hess_inv}
+    asked |= {"return_state": settings.return_state, "aux": aux}
+    if isinstance(starts, int) and (names := [name for name, value in asked.items() if value]):
+        advice = (
+            "lower maxiter, " * bool(settings.history_rows) + "ask for less, or split the batch"
+        )
+        needed = starts * (result_bytes(settings, layout) + aux)
+        require_memory(needed, f"{starts:,} results with {' and '.join(names)}", advice)
+
+
+def _container_limits() -> Iterator[int]:
+    """Those of this process's control group and its ancestors, in both of Linux's layouts."""
+    with suppress(OSError):
+        for line in OWN_GROUPS.read_text().splitlines():
+            _, kinds, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if kinds else "memory.max"
+            for folder in Path(group), *Path(group).parents:
+                with suppress(OSError, ValueError):  # "max" stands for none
+                    yield int((GROUPS / kinds / folder.relative_to("/") / name).read_text())

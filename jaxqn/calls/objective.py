@@ -1,7 +1,9 @@
 """The user's objective, traced as it is now, as a pure function of one flat vector."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,18 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxqn.calls import cache
-from jaxqn.calls.arguments import Call, Slot, Split, as_data, split
-from jaxqn.calls.layout import ARRAYS, Layout, as_array, require_full_precision
-from jaxqn.calls.traces import Trace, has_own_rules
+from jaxqn.calls.arguments import Call, Split, naming_casts
+from jaxqn.calls.frozen import Frozen, frozen
+from jaxqn.calls.layout import ARRAYS, Layout, require_full_precision
+from jaxqn.calls.traces import fingerprint, has_rules, trace_of
 from jaxqn.engine.control import varying_axes
 from jaxqn.schedules.kernel import equations
 
-_NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
+EVERY_ORDER = 3
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,6 @@ class Objective:
 
     trace: Any
     """From (params, x) to f, then g if `gradient` is "given", then the leaves of aux."""
-    constant_count: int
     layout: Layout
     gradient: str
     aux_structure: Any
@@ -39,8 +36,11 @@ class Objective:
     is_debugged: bool
     """Whether it calls `checkify.check`, or jit is disabled."""
     aux_types: tuple[Any, ...]
-    types: tuple[Any, ...] = ()
+    types: tuple[Any, ...]
     """Those of the params, and then of x."""
+    constant_count: int = 0
+    is_reusable: bool = True
+    """Whether a later call can equal it."""
 
     def value_and_grad(self, x: Array, params: list[Any]) -> tuple[Array, Array]:
         def value(x: Array) -> Array:
@@ -63,55 +63,50 @@ class Objective:
         outputs = self.trace([*params, x])
         return self.aux_structure.unflatten(outputs[1 + (self.gradient == "given") :])
 
+    def everything(self, *arrays: Array) -> list[Array]:
+        """From the params and x to f, g and the leaves of aux."""
+        *params, x = arrays
+        aux = self.aux(x, params) if self.aux_types else None
+        return [*self.value_and_grad(x, params), *jax.tree.leaves(aux)]
+
+    def second_order(self, in_x_alone: bool) -> tuple[str, Any]:
+        """The mode in which JAX can differentiate the gradient, and the jaxpr of doing so."""
+
+        def changes(mode: str, *arrays: Array) -> Any:
+            split = len(arrays) - 1 if in_x_alone else 0
+            fun, moving = partial(self.everything, *arrays[:split]), arrays[split:]
+            if mode == "forward":
+                return jax.jvp(fun, moving, tuple(map(_as_tangent, moving)))
+            outputs, pull_back = jax.vjp(fun, *moving)
+            return pull_back(list(map(_as_tangent, outputs)))
+
+        for mode in "forward", "reverse":
+            with suppress(TypeError, ValueError, NotImplementedError, RuntimeError):
+                program = jax.make_jaxpr(partial(changes, mode))(*self.types)
+                # Forward mode through a `custom_vjp` fails only when it runs.
+                if all(eqn.primitive.name != "custom_lin" for eqn in equations(program)):
+                    return mode, program
+        return "differences", None
+
+
+def _as_tangent(array: Array) -> Any:
+    is_real = jnp.issubdtype(array.dtype, jnp.inexact)
+    return array if is_real else np.zeros(array.shape, jax.float0)
+
 
 def read(
-    call: Call, parts: Split, layout: Layout, has_aux: bool, shelf: cache.Shelf
-) -> tuple[Objective, list[Any], Split]:
-    """The objective, its constants, and the split of the call that it was traced for.
-
-    Arrays are traced and all else is passed as it is. An objective that cannot take that
-    gets a second try, and if that fails too, its first error stands.
-    """
-    try:
-        return *_traced(call, parts, layout, has_aux, shelf), parts
-    except Exception as error:
-        for shared in _second_tries(error):
-            other = split(call, shared)
-            if [leaf is Slot.DATA for leaf in other.leaves] != [
-                a is Slot.DATA for a in parts.leaves
-            ]:
-                try:
-                    return *_traced(call, other, layout, has_aux, shelf), other
-                except Exception:
-                    continue
-        raise
-
-
-def _second_tries(error: Exception) -> list[Callable[[Any], Any]]:
-    def with_objects(leaf: Any) -> Any:  # it reads the columns of a table, say
-        return as_data(leaf) if isinstance(leaf, ARRAYS) else None
-
-    def with_values(leaf: Any) -> Any:  # it hands its data to NumPy
-        return leaf if isinstance(leaf, jax.core.Tracer) else None
-
-    def with_scalar_arrays(leaf: Any) -> Any:  # it takes a number for an array
-        return jnp.asarray(leaf) if type(leaf) in (int, float, complex) else as_array(leaf)
-
-    tries = [with_objects] + [with_values] * isinstance(error, _NEEDS_VALUES)
-    return tries + [with_scalar_arrays] * isinstance(error, AttributeError | ArithmeticError)
-
-
-def _traced(
-    call: Call, parts: Split, layout: Layout, has_aux: bool, shelf: cache.Shelf
+    call: Call, parts: Split, layout: Layout, has_aux: bool, order: int, shelf: cache.Shelf
 ) -> tuple[Objective, list[Any]]:
+    """The objective, good for derivatives up to `order` at least, and its constants."""
     data = tuple(map(_one_start, parts.data, parts.data_is_batched))
     varying = varying_axes([parts.variables, parts.data])
-    inventory = cache.Inventory()
-    # Slots stand in for the arrays. Other nodes than Python's own may hide state.
-    skeleton = parts.structure.unflatten(parts.leaves) if _is_builtin(parts.structure) else object()
-    key = inventory.key((call.fun, call.jac, skeleton)), layout, data, varying, has_aux
     is_eager = jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    if not (inventory.can_change or is_eager) and (known := shelf.get(key)):
+    order = max(order, order_of([parts.variables, parts.data]))
+    plain = None
+    if _is_builtin(parts.structure) and not is_eager:  # other nodes may hide state
+        plain = frozen((call.fun, call.jac, parts.leaves))
+    key = plain, parts.structure, layout, data, varying, has_aux, order
+    if plain and (known := shelf.get(key)):
         return known
 
     found: dict[str, Any] = {}
@@ -123,69 +118,81 @@ def _traced(
 
     def trace_for(varying: frozenset[Any]) -> Any:
         x = _shaped((layout.size,), layout.dtype, False, varying)
-        return jax.make_jaxpr(evaluate)([_shaped(*a, varying) for a in data], x)
+        with naming_casts(parts):
+            return jax.make_jaxpr(evaluate)([_shaped(*a, varying) for a in data], x)
 
     program = trace_for(varying)
     if (wider := varying | varying_axes(program.consts)) != varying:
         program = trace_for(wider)  # the closure varies over a mesh
-    is_traced = any(isinstance(constant, jax.core.Tracer) for constant in program.consts)
     gradient = "reverse" if call.jac is None else "forward" if call.jac == "forward" else "given"
-    eps = max(layout.eps, float(jnp.finfo(program.out_avals[0].dtype).eps))
-
-    has_checks = any(eqn.primitive.name == "check" for eqn in equations(program))
-    rest = layout, gradient, found["aux"], eps, has_checks or is_eager
-    rest += (tuple(program.out_avals[1 + (gradient == "given") :]),)
-    if is_eager and not is_traced:  # the Python function itself runs, so that it can be debugged
-        return Objective(
-            lambda arrays: evaluate(arrays[:-1], arrays[-1]), 0, *rest, tuple(program.in_avals)
-        ), []
-
-    tag: Hashable = None
-    opaque = has_own_rules(program)
-    if opaque and not (inventory.can_change or inventory.has_numbers):
-        tag = key
-    elif opaque and (is_traced or any(isinstance(a, jax.core.Tracer) for a in parts.data)):
-        tag = object()  # a derivative of the solution may use rules that nothing here reveals
-    trace = Trace(program, inventory.has_numbers and not opaque, tag)
-    constants = trace.constants(program)
-    objective = Objective(trace, len(constants), *rest)
-    if opaque and tag is None:
-        objective, constants = _with_gradient(
-            objective, constants, program.in_avals[-len(data) - 1 :]
-        )
-    objective = replace(
-        objective, types=(*map(jax.typeof, constants), *program.in_avals[-len(data) - 1 :])
+    objective = Objective(
+        trace=lambda arrays: evaluate(arrays[:-1], arrays[-1]),
+        layout=layout,
+        gradient=gradient,
+        aux_structure=found["aux"],
+        eps=max(layout.eps, float(jnp.finfo(program.out_avals[0].dtype).eps)),
+        is_debugged=is_eager or any(eqn.primitive.name == "check" for eqn in equations(program)),
+        aux_types=tuple(program.out_avals[1 + (gradient == "given") :]),
+        types=tuple(program.in_avals[-len(data) - 1 :]),
     )
-    if inventory.can_change or is_traced:
-        return objective, constants
-    with jax.ensure_compile_time_eval():
-        return shelf.put(key, (objective, jax.device_put(constants)))
+    order = max(order, order_of(program.consts))
+    if is_eager and order_of(program.consts) == 1:
+        return objective, []  # the Python function itself runs, so that it can be debugged
+    objective, constants = _comparable(objective, program, order, plain)
+    return shelf.put(key, (objective, constants)) if plain else (objective, constants)
 
 
-def _with_gradient(
-    objective: Objective, constants: list[Any], arguments: Any
+def order_of(arrays: Any) -> int:
+    """The highest derivative of the objective that JAX may come to need, given these operands.
+
+    One transformation of a concrete call asks for the second. Behind any other tracer, jit's
+    for one, may be any number of them.
+    """
+    order = 1
+    for leaf in jax.tree.leaves(arrays):
+        if isinstance(leaf, jax.core.Tracer):
+            inner = getattr(leaf, "primal", getattr(leaf, "val", leaf))
+            is_opaque = inner is None or isinstance(inner, jax.core.Tracer)
+            order = max(order, EVERY_ORDER if is_opaque else 2)
+    return order
+
+
+def _comparable(
+    objective: Objective, program: Any, order: int, plain: Frozen | None
 ) -> tuple[Objective, list[Any]]:
-    """The same objective with its gradient traced too, which shows what its custom rules read."""
+    """The objective with a trace that equals another only if they agree up to `order`."""
+    lift = plain is None or plain.has_numbers
 
-    def evaluate(*arrays: Array) -> list[Array]:
-        x, params = arrays[-1], [*constants, *arrays[:-1]]
-        aux = objective.aux(x, params) if objective.aux_structure.num_leaves else None
-        return [*objective.value_and_grad(x, params), *jax.tree.leaves(aux)]
+    def with_trace(program: Any, tag: Hashable, **changes: Any) -> tuple[Objective, list[Any]]:
+        trace, constants = trace_of(program, lift, tag)
+        types = *map(jax.typeof, constants), *objective.types
+        changes.update(trace=trace, types=types, constant_count=len(constants))
+        return replace(objective, **changes), constants
 
-    program = jax.make_jaxpr(evaluate)(*arguments)
-    trace = Trace(program, True, None)
-    constants = trace.constants(program)
-    return replace(
-        objective, trace=trace, constant_count=len(constants), gradient="given"
-    ), constants
+    if not has_rules(program):
+        return with_trace(program, None)
+    if order == 1:  # tracing the gradient turns the rules into operations
+
+        def plainly(arrays: list[Array]) -> list[Array]:
+            return jax.core.eval_jaxpr(program.jaxpr, program.consts, *arrays)
+
+        whole = jax.make_jaxpr(replace(objective, trace=plainly).everything)
+        return with_trace(whole(*objective.types), None, gradient="given")
+    if plain and not lift:
+        return with_trace(program, plain)
+    alone, constants = with_trace(program, object())
+    if order == 2 and (second := alone.second_order(in_x_alone=False)[1]) is not None:
+        return with_trace(program, fingerprint(second))  # all that the rules do and capture
+    return replace(alone, is_reusable=False), constants
 
 
 def _is_builtin(structure: Any) -> bool:
     node = structure.node_data()
     if node is None:
         return True
-    is_known = node[0] in (list, dict, type(None)) or issubclass(node[0], tuple)
-    return is_known and all(map(_is_builtin, structure.children()))
+    return node[0] in (list, tuple, dict, type(None)) and all(
+        map(_is_builtin, structure.children())
+    )
 
 
 def _one_start(array: Any, is_batched: bool) -> tuple[Any, Any, bool]:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqn.calls.arguments import Call, make_call
+from jaxqn.calls.arguments import Call, argument_axes, make_call
 from jaxqn.calls.layout import ARRAYS
 from jaxqn.engine.carry import Inputs
 from jaxqn.engine.loop import NO_LIMIT, Loop
@@ -57,6 +57,7 @@ class Options:
     method: str | Method = "auto"
     lower: Any = None
     upper: Any = None
+    fixed: Any = None
     gtol: Any = None
     ftol: Any = None
     norm: float = 2
@@ -88,7 +89,7 @@ class Options:
         return cls(**given)
 
     def call(self, fun: Any, x0: Any, args: Any) -> Call:
-        return make_call(fun, x0, args, self.jac, self.lower, self.upper)
+        return make_call(fun, x0, args, self.jac, self.lower, self.upper, self.fixed)
 
 
 _DEFAULTS = {entry.name: entry.default for entry in fields(Options)}
@@ -122,6 +123,25 @@ def refuse(given: dict[str, Any], taker: str, *names: str) -> None:
             raise TypeError(f"{taker} takes no {name}: leave it out")
 
 
+def batch_call(
+    fun: Any,
+    x0s: Any,
+    args: Any,
+    args_axes: Any,
+    workers: Any,
+    options: dict[str, Any],
+    shared_start: bool = False,
+) -> tuple[Call, Options]:
+    refuse(options, "a batch", "callback")
+    given = Options.of(options, "args_axes", "shared_start", "workers", "mesh")
+    if workers is not None:
+        require_count("workers", workers)
+    if not isinstance(shared_start, bool):
+        raise TypeError(f"shared_start must be True or False, got {shared_start!r}")
+    call = given.call(fun, x0s, args)
+    return call._replace(axes=argument_axes(call.args, args_axes), shared_start=shared_start), given
+
+
 def parse(options: Options) -> tuple[Settings, Values]:
     get(options.method, 1)
     norm, hess_inv, earlier, H0 = (
@@ -151,7 +171,9 @@ def parse(options: Options) -> tuple[Settings, Values]:
         raise ValueError("warm_start must be a result made with return_state=True")
 
     history = options.history
-    maxiter = _limit("maxiter", 1000 if history and options.maxiter is None else options.maxiter, 0)
+    maxiter = as_count(
+        "maxiter", 1000 if history and options.maxiter is None else options.maxiter, 0
+    )
     if history and isinstance(maxiter, jax.core.Tracer):
         raise TypeError("history=True sizes its arrays by maxiter, so maxiter cannot be traced")
     named = H0 if isinstance(H0, str) else None
@@ -173,7 +195,7 @@ def parse(options: Options) -> tuple[Settings, Values]:
         gtol=_tolerance("gtol", options.gtol),
         ftol=_tolerance("ftol", options.ftol),
         maxiter=maxiter,
-        maxfev=_limit("maxfev", options.maxfev, 1),
+        maxfev=as_count("maxfev", options.maxfev, 1),
         hess_inv0=None if named else _first_hessian(H0),
         earlier=None if earlier is None else earlier.state,
     )
@@ -229,7 +251,7 @@ def require_count(name: str, value: Any, least: int = 1) -> None:
         raise ValueError(f"{name} must be {'0 or ' * (not least)}a positive integer, got {value!r}")
 
 
-def _scalar(name: str, value: Any) -> Any:
+def as_scalar(name: str, value: Any) -> Any:
     """A traced scalar as it is, and any other as a Python number."""
     is_array = isinstance(value, ARRAYS) and value.shape == () and value.dtype.kind in "iuf"
     if not is_array and (isinstance(value, bool) or not isinstance(value, int | float)):
@@ -238,15 +260,15 @@ def _scalar(name: str, value: Any) -> Any:
 
 
 def _tolerance(name: str, value: Any) -> Any:
-    if value is None or isinstance(value := _scalar(name, value), jax.core.Tracer):
+    if value is None or isinstance(value := as_scalar(name, value), jax.core.Tracer):
         return value
     if not value >= 0:
         raise ValueError(f"{name} must be zero or positive, got {value!r}")
     return float(value)
 
 
-def _limit(name: str, value: Any, least: int) -> Any:
-    if value is None or isinstance(value := _scalar(name, value), jax.core.Tracer):
+def as_count(name: str, value: Any, least: int) -> Any:
+    if value is None or isinstance(value := as_scalar(name, value), jax.core.Tracer):
         return value
     if not value >= least or (value < NO_LIMIT and value != int(value)):
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")

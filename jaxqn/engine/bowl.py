@@ -56,7 +56,7 @@ def step(site: Site, survey: Survey) -> tuple[Array, Array]:
     p, least = (_axis if survey.sample is None else _lanczos)(site, survey, reach)
     # Downhill, where a plateau or an inflection shows. A dead variable tries both ways.
     slope = dot(site.g, p)
-    unfelt = (slope == 0) & (tries.too_long == 0) & (tries.count % 2 == 1)
+    unfelt = (slope == 0) & (tries.too_long == 0) & (tries.made % 2 == 1)
     s = where((slope > 0) | unfelt, -p, p) * lax.max(tries.length, least)
     if site.inputs.box is not None and survey.sample is None:
         s *= smallest(where(_here(survey), box.inward(site.inputs.box, site.point.x, s), 1))
@@ -69,7 +69,7 @@ def record(site: Site, shortens: Array, cramped: Array, survey: Survey, probe: R
     shape = _shape(site, survey, probe, cramped)
     short, long, factor = _suitability(site, survey, probe, shape)
     short, long = short & ~cramped, long & shortens
-    again = stored((short | long) & (survey.tries.count < MOST_TRIES - 1))
+    again = stored((short | long) & (survey.tries.made < MOST_TRIES - 1))
     survey = site.with_escape(survey, probe)
     retried = survey._replace(tries=_retried(survey.tries, shape, short, long, factor))
     kept = _with_row(site, _with_doubt(site, survey, probe, shape, short), probe, shape, short)
@@ -152,7 +152,7 @@ def _suitability(site: Site, survey: Survey, probe: Reading, shape: Shape) -> tu
     high = where(tries.too_short > 0, WINDOW * high, high)
     long = ~shape.is_finite | ((shape.bend > high) & (site.fall > 0))
     # Noise may be to blame for an odd shape, and a longer probe outgrows it.
-    odd = ~(shape.is_bowl | shape.is_excused | long) & (shape.sy > 0) & (tries.count < 2)
+    odd = ~(shape.is_bowl | shape.is_excused | long) & (shape.sy > 0) & (tries.made < 2)
     return shape.is_finite & ((shape.bend <= low) | odd), long, lax.sqrt(aim / shape.bend)
 
 
@@ -164,7 +164,7 @@ def _retried(tries: Tries, shape: Shape, short: Array, long: Array, factor: Arra
     between = lax.sqrt(too_short) * lax.sqrt(too_long)
     length = where(between > 0, between, factor * tries.length)
     felt = tries.felt | (shape.is_finite & (shape.bend > 0))
-    return Tries(tries.count + 1, length, too_short, too_long, felt)
+    return Tries(tries.made + 1, length, too_short, too_long, felt)
 
 
 def _with_doubt(site: Site, survey: Survey, probe: Reading, shape: Shape, short: Array) -> Survey:

@@ -109,7 +109,7 @@ class Frame(NamedTuple):
 class Tries(NamedTuple):
     """One probe's search for a length that suits it."""
 
-    count: Array  # type: ignore[assignment]
+    made: Array
     length: Array
     """The multiple of its first try that the probe now takes."""
     too_short: Array

@@ -144,6 +144,8 @@ class Descender:
         ]
         if self.hands_over:
             near = (-slope < frame.handover) & self.is_near(new.x, step, HANDS_OVER_WITHIN)
+            # Under a large constant in f, the probes would be too long to see the bottom.
+            near &= self.precision.legible(new.f) < 10 * frame.handover
             endings.append((after.finishing & settled & ~(failed | literal), MET))
             endings.append((near & ~(after.finishing | failed | literal), NEAR))
         endings += [

@@ -231,8 +231,7 @@ class Loop:
         measure = where(judged, -found.slope, frame.least)
         measure = where(inputs.is_literal, self.precision.gradient_norm(surveyor.g), measure)
         fruitful = (frame.f - f > surveyor.noise(probes)) | (measure < 0.25 * frame.least)
-        # A descent that knew too little of the noise deserves another.
-        fruitful |= probes.noise > 4 * frame.noise + self.precision.rounding(f)
+        fruitful |= surveyor.is_noisier(probes)
         # Only an iteration resets the count, so maxiter bounds the rounds too.
         fruitful = (fruitful | (phase == OVERDUE) | (phase == NEAR)) & (descent.nit > frame.nit)
         fruitless = where(fruitful | surveyor.first, 0, frame.fruitless + 1)

@@ -34,6 +34,10 @@ class Precision:
         """The rounding error of a value that is computed without much cancellation."""
         return 16 * self.eps * lax.abs(f)
 
+    def legible(self, f: Array) -> Array:
+        """A change of f whose shape can be read, in spite of rounding."""
+        return 1.5 * self.eps**0.65 * lax.abs(f)
+
     def negligible(self, x: Array, origin: Array) -> Array:
         return (1e-10 if self.is_double else 4e-6) * _extent(x, origin)
 

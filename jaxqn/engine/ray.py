@@ -49,7 +49,7 @@ def record(site: Site, survey: Survey, probe: Reading) -> Survey:
     # Where only the direction of x matters, the drift's error grows on the way back.
     error = ASYMMETRY * survey.onward / (tries.length * tries.length) + 10 * noise
     is_slope = ~is_onward & (rise > error)
-    again = ~is_onward & (rise <= 10 * noise) & (tries.count < MOST_TRIES - 1)
+    again = ~is_onward & (rise <= 10 * noise) & (tries.made < MOST_TRIES - 1)
     goes_on = where(is_onward, is_level & some(drifts), again)
     # If a bound ends the slope, f is too flat to lead there by itself.
     multiple, is_bounded = _to_bound(site, survey)
@@ -57,9 +57,7 @@ def record(site: Site, survey: Survey, probe: Reading) -> Survey:
     probe = select(is_slope & is_bounded & (survey.onward <= noise), to_bound, probe)
     return site.with_escape(survey, probe)._replace(
         index=where(goes_on, survey.end - 1, survey.end),
-        tries=select(
-            again, tries._replace(count=tries.count + 1, length=0.1 * tries.length), tries
-        ),
+        tries=select(again, tries._replace(made=tries.made + 1, length=0.1 * tries.length), tries),
         onward=where(is_onward, lax.abs(dot(s, y)), survey.onward),
         doubt=where(is_slope & ~is_bounded, Status.PLATEAU, survey.doubt),
         runaway=survey.runaway | (is_slope & drifts),

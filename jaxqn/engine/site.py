@@ -81,12 +81,16 @@ class Site:
         """A change of f that may be an error of its computation."""
         return 0.25 * self.precision.rounding(self.point.f) + survey.noise
 
+    def is_noisier(self, survey: Survey) -> Array:
+        """Whether the descent knew too little of the noise, and so deserves another try."""
+        return survey.noise > 4 * self.frame.noise + self.precision.rounding(self.point.f)
+
     def window(self, survey: Survey) -> tuple[Array, Array]:
         """The least s.y that a probe must reach, and the one that it aims for."""
         eps = self.precision.eps
         least = eps**0.8 * lax.abs(self.point.f) + 4 * survey.noise
         # At the start only the gradient need resolve the probe.
-        aim = 1.5 * eps**0.65 * lax.abs(self.point.f) + 64 * survey.noise
+        aim = self.precision.legible(self.point.f) + 64 * survey.noise
         return select(self.first, (eps**1.8 * self.fall, eps * self.fall), (least, aim))
 
     def with_escape(self, survey: Survey, probe: Reading) -> Survey:

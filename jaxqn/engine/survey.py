@@ -114,11 +114,11 @@ class Surveyor(Site):
             4 * error, earlier, where(rise == 0, lax.max(earlier, 4 * error), 128 * error)
         )
         # A difference of large terms moves in coarse steps; go on until it takes one.
-        again = (self.phase == STUCK) & (rise == 0) & (tries.count < 4)
+        again = (self.phase == STUCK) & (rise == 0) & (tries.made < 4)
         index = survey.index + (~again).astype(jnp.int32)
         elsewhere = 1.7 + 0.6 * self.frame.fruitless.astype(rise.dtype)
         tries = tries._replace(
-            count=tries.count + again.astype(jnp.int32),
+            made=tries.made + again.astype(jnp.int32),
             length=where(again, 32, elsewhere) * tries.length,
         )
         return survey._replace(

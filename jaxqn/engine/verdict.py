@@ -58,7 +58,8 @@ def decide(site: Site, survey: Survey, found: Finding, fruitless: Array, last: A
     # known the noise and still gained nothing.
     # In a bowl only an inexact f or g can stop that descent.
     inexact = where(found.is_bowl & (site.phase == STUCK), site.most_inexact, 0)
-    drowned = (-found.slope <= lax.max(2 * noise, inexact)) & ((fruitless > 0) | last)
+    has_tried = (fruitless > site.is_noisier(survey).astype(jnp.int32)) | last
+    drowned = (-found.slope <= lax.max(2 * noise, inexact)) & has_tried
     # A probe may be lower only by the rounding of x, and then a descent that way gains nothing.
     lowest = survey.drop >= where(fruitless > 0, -2 * noise, 0)
     doubt = found.doubt

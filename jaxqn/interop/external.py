@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxqn.calls import hosted
 from jaxqn.calls.arguments import count_starts, split
-from jaxqn.calls.bounds import read_bounds
+from jaxqn.calls.bounds import read_limits
 from jaxqn.calls.layout import Layout, require_full_precision
 from jaxqn.calls.memory import require_room
 from jaxqn.calls.options import Options, Settings, loop_of, parse, refuse
@@ -55,14 +55,14 @@ def minimize_external(fun: External, x0s: Any, **options: Any) -> Result:
     with own_settings(), jax.enable_x64(True):
         call = given.call(fun, x0s, ())._replace(axes=[])
         parts = split(call)
-        if parts.structure.children()[0].node_data() or is_traced(parts.variables):
+        if parts.x0_structure.node_data() or is_traced(parts.variables):
             raise TypeError("x0s must be one array, with a row for each start, outside jit")
         count, layout = count_starts(parts), Layout.of(parts.variables, 1)
         if not (count and layout.size) or layout.dtypes[0].kind == "c":
             raise ValueError("x0s must hold at least one start, of real numbers")
         require_batch_of(count, values)
         require_room(settings, layout, count)
-        operands = Operands(parts.variables, [], read_bounds(call, parts, True), values)
+        operands = Operands(parts.variables, [], read_limits(call, parts, True), values)
         inputs = flat_inputs(layout, loop_of(settings, layout.size, layout.eps), operands, np)
 
         def evaluate(xs: np.ndarray, starts: np.ndarray) -> tuple[Any, Any]:
@@ -71,7 +71,7 @@ def minimize_external(fun: External, x0s: Any, **options: Any) -> Result:
 
         with progress_bar(count, "start", given.progress) as report:
             loop, outcomes = solve_outside(evaluate, inputs, settings, report)
-        return in_users_terms(result_of(layout, loop, outcomes, inputs.box, None, None), parts)
+        return in_users_terms(result_of(layout, loop, outcomes, operands.limits, None, None), parts)
 
 
 def solve_outside(
@@ -80,16 +80,17 @@ def solve_outside(
     settings: Settings,
     report: Report,
     watch: hosted.Watch | None = None,
-    least_eps: Callable[[], float] = float,
+    learnt: Callable[[Inputs], tuple[Inputs, float]] = lambda inputs: (inputs, 0),
 ) -> tuple[Loop, Outcome]:
-    """`fun` takes and gives flat rows. `least_eps` is asked after its first call."""
+    """`fun` takes and gives flat rows. After its first call, `learnt` revises the inputs and eps."""
     (count, n), dtype, wanted = inputs.x0.shape, inputs.x0.dtype, settings.schedule.pool_size
     loop = loop_of(settings, n, 0)
     # The dtype of the values bears on the engine, so the first call comes before it.
     xs = inputs.x0 if inputs.box is None else np.clip(inputs.x0, *inputs.box)
     xs = xs[: relay_lanes(loop, n, dtype.itemsize, wanted, count)]
     ahead = [fun(xs.copy(), np.arange(len(xs)))]
-    eps = max(least_eps(), *(float(np.finfo(kind).eps) for kind in (dtype, ahead[0][0].dtype)))
+    inputs, eps = learnt(inputs)
+    eps = max(eps, *(float(np.finfo(kind).eps) for kind in (dtype, ahead[0][0].dtype)))
     loop = loop_of(settings, n, eps)
     blueprint = hosted.blueprint_of(loop, inputs, wanted, watch is not None)
     engine = hosted.engine_of(blueprint, prompt_cpu())

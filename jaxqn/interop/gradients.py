@@ -1,24 +1,20 @@
 """The value and gradient of an objective that SciPy would call: on NumPy arrays, from Python."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxqn.calls import cache
-from jaxqn.calls.arguments import make_call, split
-from jaxqn.calls.layout import Layout
-from jaxqn.calls.objective import read
-
-_STEP = float(np.finfo(np.float64).eps) ** (1 / 3)
-_EPS_OF_DIFFERENCES = 1e-9  # a central difference loses over a third of the digits
+# A central difference loses over a third of the digits.
+_EPS_OF_DIFFERENCES = 1e-9
 
 
 @dataclass
 class Evaluator:
-    """Serves one solve, so that nothing it has traced outlives what the objective reads."""
+    """Serves one solve. Its first call learns the precision, and where gradients come from."""
 
     fun: Callable[..., Any]
     jac: Any
@@ -28,28 +24,32 @@ class Evaluator:
     absolute_step: Any = None
     relative_step: Any = None
     calls: int = 0
-    _traced: Callable[[np.ndarray], Any] | None = None
+    by_jax: bool = False
+    value_eps: float = float(np.finfo(np.float64).eps)
 
     @property
     def by_differences(self) -> bool:
-        """Known after the first evaluation."""
-        return not (callable(self.jac) or self._traced)
+        return not (callable(self.jac) or self.by_jax)
 
     @property
     def eps(self) -> float:
-        return _EPS_OF_DIFFERENCES if self.by_differences else 0
+        return max(self.value_eps, _EPS_OF_DIFFERENCES * self.by_differences)
 
     def __call__(self, x: np.ndarray) -> tuple[Any, Any]:
-        if self._traced:
-            self.calls += 1
-            return self._traced(x)
+        if self.by_jax:
+            return self._differentiated(x)
         value = self._value(x)
+        if self.calls == 1 and getattr(value, "dtype", None) == np.float32:
+            self.value_eps = float(np.finfo(np.float32).eps)
         if callable(self.jac):
             return value, self.jac(x.copy(), *self.args)
-        if self.calls == 1 and isinstance(value, jax.Array) and (traced := self._trace(x, value)):
-            self._traced = traced
-            return traced(x)
-        return value, np.array([self._difference(x, i, value) for i in range(x.size)])
+        if self.calls == 1 and isinstance(value, jax.Array):
+            with suppress(Exception):  # code that is only partly JAX fails in many ways
+                again, gradient = self._differentiated(x)
+                self.by_jax = self._agree(again, value, gradient)
+                if self.by_jax:
+                    return again, gradient
+        return value, self._differences(x, value)
 
     def _value(self, x: np.ndarray) -> Any:
         self.calls += 1
@@ -60,32 +60,24 @@ class Evaluator:
             )
         return value
 
-    def _trace(self, x: np.ndarray, value: Any) -> Callable[[np.ndarray], Any] | None:
-        """JAX's gradient, if a trace of the objective computes what the plain call did."""
-        # An object is traced anew whatever the cache knows of the function and its globals.
-        call = make_call(self._as_it_is_now, x, (), None, None, None)
-        try:
-            objective, constants, _ = read(call, split(call), Layout.of([x]), False, cache.Shelf())
-            compiled = cache.current().programs.get_or_make(
-                objective, lambda: jax.jit(objective.value_and_grad)
-            )
-            constants = jax.device_put(constants)
-            traced_value = compiled(x, constants)[0]
-            reads_x = objective.trace.reads_last_argument()
-        except Exception:  # code that is only partly JAX fails in many ways
-            return None
-        agrees = np.allclose(
-            traced_value, value, rtol=objective.eps**0.5, atol=objective.eps, equal_nan=True
-        )
-        return (lambda x: compiled(x, constants)) if reads_x and agrees else None
+    def _differentiated(self, x: np.ndarray) -> tuple[Any, Any]:
+        self.calls += 1
+        return jax.value_and_grad(lambda x: self.fun(x, *self.args).reshape(()))(x.copy())
 
-    def _as_it_is_now(self, x: Any) -> Any:
-        return self.fun(x, *self.args)
+    def _agree(self, again: Any, value: Any, gradient: Any) -> bool:
+        """Whether JAX has followed the plain call. A gradient of zero may mean that it lost x."""
+        is_same = np.allclose(again, value, rtol=self.value_eps**0.5, atol=0, equal_nan=True)
+        return bool(is_same and np.any(gradient))
+
+    def _differences(self, x: np.ndarray, value: Any) -> np.ndarray:
+        return np.array([self._difference(x, i, value) for i in range(x.size)])
 
     def _difference(self, x: np.ndarray, i: int, value: Any) -> float:
         """Of second order: central, or one-sided where a bound is in the way."""
         step = (
-            _STEP if self.relative_step is None else np.broadcast_to(self.relative_step, x.shape)[i]
+            self.value_eps ** (1 / 3)
+            if self.relative_step is None
+            else np.broadcast_to(self.relative_step, x.shape)[i]
         )
         step *= max(1, abs(x[i]))
         if self.absolute_step is not None:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxqn.calls.layout import Layout, require_full_precision
 from jaxqn.calls.memory import require_matrix_memory
+from jaxqn.engine import box
 from jaxqn.engine.carry import SEARCHING, Inputs, State
 from jaxqn.engine.loop import NO_LIMIT, Loop
 from jaxqn.engine.precision import Precision
@@ -29,6 +30,8 @@ class TransformState(NamedTuple):
     value: Array
     grad: Any
     solver: State
+    frozen: Array
+    """The variables whose update an earlier link of the chain has set to zero."""
 
 
 def optax_transform(method: str | Method = "auto") -> "optax.GradientTransformationExtraArgs":
@@ -36,7 +39,8 @@ def optax_transform(method: str | Method = "auto") -> "optax.GradientTransformat
 
     Call it as `optax.lbfgs()`: `update(grad, state, params, value=, grad=, value_fn=)`.
     Further keywords go to `value_fn` if it takes them. When the objective or the parameters
-    change between updates, the inverse Hessian carries over.
+    change between updates, the inverse Hessian carries over. A parameter whose update arrives
+    as zero, as from `optax.freeze`, stays where it is.
     """
     import optax  # slow to import, and nothing else needs it
 
@@ -61,10 +65,11 @@ def optax_transform(method: str | Method = "auto") -> "optax.GradientTransformat
 
     def init(params: Any) -> TransformState:
         layout, loop = make_loop(params, None)
-        require_matrix_memory(loop.method, layout, 1)
+        require_matrix_memory(loop.method, layout)
         solver = loop.load(_one_iteration(layout.flatten(jax.tree.leaves(params))))
         grad = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), params)
-        return TransformState(jnp.int32(0), jnp.array(jnp.inf, layout.dtype), grad, solver)
+        frozen = jnp.zeros(layout.size, bool)
+        return TransformState(jnp.int32(0), jnp.array(jnp.inf, layout.dtype), grad, solver, frozen)
 
     def update(
         updates: Any,
@@ -84,7 +89,16 @@ def optax_transform(method: str | Method = "auto") -> "optax.GradientTransformat
         # For complex parameters Optax has its users conjugate JAX's gradient, as flatten expects.
         g, steer = (layout.flatten(jax.tree.leaves(tree)) for tree in (grad, updates))
         point, inputs = Point(x, jnp.reshape(value, ()).astype(x.dtype), g), _one_iteration(x)
-        solver = reseat(loop, state.solver, point, inputs, 0.0, jnp.int32(0), reopen=False)
+        frozen, solver = jnp.zeros_like(state.frozen), state.solver
+        if updates is not grad:
+            frozen = steer == 0
+            inputs = inputs._replace(
+                box=box.Box(*(jnp.where(frozen, x, a) for a in (-jnp.inf, jnp.inf)))
+            )
+            # With other variables frozen it is another problem, of which only H carries over.
+            nfev = jnp.where(jnp.any((frozen != state.frozen) & (g != 0)), 0, solver.descent.nfev)
+            solver = solver._replace(descent=solver.descent._replace(nfev=nfev))
+        solver = reseat(loop, solver, point, inputs, 0.0, jnp.int32(0), reopen=False)
         if updates is not grad:
             solver = _steered(loop, solver, inputs, g, steer)
         solver = loop.run(solver, inputs, None)[0]._replace(spent=None)
@@ -92,7 +106,7 @@ def optax_transform(method: str | Method = "auto") -> "optax.GradientTransformat
         best, structure = solver.descent.search.best, jax.tree.structure(params)
         new_grad = jax.tree.unflatten(structure, layout.unflatten(best.g, gradient=True))
         moves = jax.tree.unflatten(structure, layout.unflatten(best.x - x))
-        return moves, TransformState(state.count + 1, best.f, new_grad, solver)
+        return moves, TransformState(state.count + 1, best.f, new_grad, solver, frozen)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -107,9 +121,10 @@ def _steered(loop: Loop, state: State, inputs: Inputs, g: Array, steer: Array) -
     d = -descender.times_unit(
         update_of(loop.method).apply(descent.hessian, descender.times_unit(steer))
     )
+    d = box.feasible(inputs.box, descent.point, d)
     slope = dot(g, d)
     aimed = descender.aim(descent, d, slope, jnp.ones_like(slope))
-    wanted = jnp.any(steer != g) & (slope < 0) & (descent.phase == SEARCHING)
+    wanted = jnp.any((steer != g) & (steer != 0)) & (slope < 0) & (descent.phase == SEARCHING)
     return state._replace(descent=select(wanted, aimed, descent))
 
 

@@ -11,19 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn.calls import hessian
 from jaxqn.calls.callback import stops
 from jaxqn.calls.layout import Layout
 from jaxqn.calls.memory import require_room
 from jaxqn.calls.options import engine_inputs, method_of
 from jaxqn.engine.box import Box
-from jaxqn.engine.carry import Outcome
+from jaxqn.engine.carry import Inputs, Outcome
 from jaxqn.engine.loop import Loop
 from jaxqn.interop.external import solve_outside
 from jaxqn.interop.gradients import Evaluator
 from jaxqn.interop.scipy_options import read_options, read_sides, refuse_unsupported
 from jaxqn.methods.named import Method, get
-from jaxqn.result import InverseHessian
+from jaxqn.result import InverseHessian, estimated_inverse
 from jaxqn.schedules.threads import own_settings, with_settings_of_now
 from jaxqn.status import Status
 
@@ -40,7 +39,8 @@ _NO_PROGRESS = 2
 def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
     """A solver to pass as `method=` to `scipy.optimize.minimize` or inside `basinhopping`.
 
-    It works in float64. Without `jac`, the gradient comes from JAX if the objective returns
+    It calls the objective for every evaluation, under the caller's settings. Without
+    `jac`, the gradient comes from JAX if the objective returns
     a JAX array, and from central differences if not. It takes `bounds`, and the options of
     SciPy's BFGS and L-BFGS-B; see docs/migrating.md.
     """
@@ -83,15 +83,20 @@ def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
                 )
             return f.ravel(), g
 
+        def learnt(inputs: Inputs) -> tuple[Inputs, float]:
+            """SciPy's maxfun counts the calls of the function, those for differences too."""
+            if values.maxfev is not None and evaluate.by_differences:
+                each = 1 + 2 * np.count_nonzero(sides[0] != sides[1])
+                inputs = inputs._replace(maxfev=np.int32(-(-int(values.maxfev) // each)))  # type: ignore[arg-type]
+            return inputs, evaluate.eps
+
         users = with_settings_of_now(evaluate_row), with_settings_of_now(watch)
         with own_settings(), jax.enable_x64(True):
             require_room(settings, Layout.of([x0]), 1)
             inputs = engine_inputs(x0[None], values, method_of(settings, x0.size), np)
             if bounds is not None:
                 inputs = inputs._replace(box=Box(*(side[None] for side in sides)))
-            loop, outcomes = solve_outside(
-                users[0], inputs, settings, int, users[1], lambda: evaluate.eps
-            )
+            loop, outcomes = solve_outside(users[0], inputs, settings, int, users[1], learnt)
             outcome = jax.tree.map(lambda rows: rows[0], outcomes)
             result = _as_scipy_result(loop, outcome, is_short, evaluate)
         if keep_all:
@@ -107,7 +112,7 @@ def _as_scipy_result(loop: Loop, outcome: Outcome, is_short: bool, evaluate: Eva
     from scipy.optimize import OptimizeResult
     from scipy.sparse.linalg import LinearOperator
 
-    status, H = Status(int(outcome.status)), hessian.estimated(loop.method, outcome)
+    status, H = Status(int(outcome.status)), estimated_inverse(loop.method, outcome)
 
     def times(v: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):

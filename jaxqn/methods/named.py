@@ -1,6 +1,7 @@
 """A method is three parts; a name is only a stored method."""
 
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 
 from jaxqn.methods.bfgs import BFGS, MBFGS, CautiousBFGS, SelfScaledYuanBFGS, YuanBFGS
 from jaxqn.methods.broyden import (
@@ -125,6 +126,7 @@ NAMES = tuple(NAMED)
 # From here on L-BFGS takes about half the time, and solves nearly as much: docs/reliability.md.
 LEAST_LIMITED_AUTO = 100
 _DENSE_AUTO = Method(SelfScaledYuanBFGS())
+_ELSEWHERE = {"l-bfgs-b": "here it is 'lbfgs', and every method takes lower= and upper=. "}
 
 
 def get(method: str | Method, n: int | None = None) -> Method:
@@ -139,5 +141,7 @@ def get(method: str | Method, n: int | None = None) -> Method:
             raise ValueError("'auto' depends on the dimension: give n")
         return _DENSE_AUTO if n < LEAST_LIMITED_AUTO else NAMED["lbfgs"]
     if name not in NAMED:
-        raise ValueError(f"unknown method {method!r}: choose from auto, {', '.join(NAMED)}")
+        nearest = get_close_matches(name, NAMED, 1)
+        advice = _ELSEWHERE.get(name, "".join(f"did you mean {a!r}? " for a in nearest))
+        raise ValueError(f"unknown method {method!r}: {advice}Choose from auto, {', '.join(NAMED)}")
     return NAMED[name]

@@ -1,7 +1,6 @@
 """The inputs of many starts, and what a schedule is asked to do with them."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -28,8 +27,6 @@ class Batch:
     inputs: Any
     axes: tuple[tuple[bool, ...], ...]
     shape: tuple[int, ...]
-    prepare: Callable[[Any], Inputs] = lambda inputs: inputs
-    """From one start's share of `inputs` to what the engine takes."""
 
     @property
     def size(self) -> int:
@@ -48,19 +45,15 @@ class Batch:
                 rows.append(leaf)
         return rows
 
-    def shared(self) -> list[Array]:
-        pairs = zip(jax.tree.leaves(self.inputs), self.axes, strict=True)
-        return [leaf for leaf, axes in pairs if not any(axes)]
-
-    def join(self, own: list[Array]) -> Inputs:
+    def join(self, own: list[Array]) -> Any:
         """One start's whole inputs, from its `own` leaves."""
         rows = iter(own)
         leaves, structure = jax.tree.flatten(self.inputs)
         pairs = zip(leaves, self.axes, strict=True)
         chosen = (next(rows) if any(axes) else leaf for leaf, axes in pairs)
-        return self.prepare(jax.tree.unflatten(structure, chosen))
+        return jax.tree.unflatten(structure, chosen)
 
-    def row(self, index: Array) -> Inputs:
+    def row(self, index: Array) -> Any:
         return self.join(self.own(index))
 
     def blank_row(self) -> Inputs:

@@ -1,6 +1,6 @@
 """Choosing the schedule that runs a batch, from the call's arguments alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -78,11 +78,15 @@ class Profile(NamedTuple):
         return self.cost.obstacle
 
 
-def profile_of(loop: Loop, batch: Batch) -> Profile:
-    inputs = batch.blank_row()
-    program = jax.make_jaxpr(loop.value_and_grad)(inputs.x0, inputs.params)
-    cost, own = cost_of(program, batch.shared()), sum(leaf.size for leaf in batch.blank_own())
-    return Profile(loop, inputs.x0.size, inputs.x0.dtype.itemsize, cost, own, has_effects(program))
+def profile_of(loop: Loop, x: Any, params: list[Any], own: Sequence[bool]) -> Profile:
+    """From the types of one start's arrays, and whether each param is its `own`."""
+    program, pairs = (
+        jax.make_jaxpr(loop.value_and_grad)(x, params),
+        [*zip(params, own, strict=True)],
+    )
+    cost = cost_of(program, [a for a, is_own in pairs if not is_own])
+    elements = sum(a.size for a, is_own in pairs if is_own)
+    return Profile(loop, x.size, x.dtype.itemsize, cost, elements, has_effects(program))
 
 
 def state_elements(loop: Loop, n: int) -> int:
@@ -176,7 +180,9 @@ def run_anywhere(task: Task, batch: Batch, schedule: Schedule) -> Outcome:
     if batch.size == 0:
         outcomes = zero_rows(task.blank_outcome(batch.blank_row()), 0, batch.inputs)
     else:
-        profile = profile_of(task.loop, batch)
+        row, grid = batch.blank_row(), batch.inputs.params
+        own = [a.ndim > b.ndim for a, b in zip(grid, row.params, strict=True)]
+        profile = profile_of(task.loop, row.x0, row.params, own)
         outcomes = lax.platform_dependent(cpu=partial(run, "cpu"), default=partial(run, "gpu"))
     return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), outcomes)
 

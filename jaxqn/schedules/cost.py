@@ -25,6 +25,11 @@ class Cost(NamedTuple):
     """Whether it sums a large array along one of several axes, and has no large product."""
     factors_stacks: bool
 
+    @property
+    def compiler_options(self) -> dict[str, str]:
+        """XLA's library is slow on short sums, but a large product needs it."""
+        return {"xla_cpu_experimental_ynn_fusion_type": ""} if self.has_short_sums else {}
+
 
 def cost_of(program: Any, shared: list[Any]) -> Cost:
     """`shared` has the arrays that are the same for all starts."""

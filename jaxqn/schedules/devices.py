@@ -43,14 +43,12 @@ def find_placement(own: list[Any], shared: list[Any], mesh: Any) -> Placement | 
     return found
 
 
-def run_sharded(solve: Callable[[Any], Any], operands: Any, axes: Any, placement: Placement) -> Any:
-    """`solve(operands)`, where `axes` has 0 for each array with one row for each start."""
+def run_sharded(solve: Callable[[Any], Any], operands: Any, own: Any, placement: Placement) -> Any:
+    """`solve(operands)`, where `own` has True for each array with one row for each start."""
     mesh, names = placement
-    count = len(jax.tree.leaves(operands)[0])
+    count = len(jax.tree.leaves(operands)[jax.tree.leaves(own).index(True)])
     extra = -count % math.prod(mesh.shape[name] for name in names)
-    specs = jax.tree.map(
-        lambda _, axis: PartitionSpec(*[names] * (axis is not None)), operands, axes
-    )
+    specs = jax.tree.map(lambda is_own: PartitionSpec(*[names] * is_own), own)
     explicit = AxisType.Explicit in mesh.axis_types
 
     def place(leaf: Array, spec: PartitionSpec) -> Array:

@@ -151,11 +151,11 @@ class Turn:
             )
             rows = [jnp.tile(v, (len(pool.xs), 1)) for v in packings.states[-1].pack(none)]
             pool = pool._replace(states=[*pool.states[:-1], rows])
-        if self.blueprint.resumes:
-            pool = do(CHECK, self._check, pool)
+        # No job may come after one that leads to it and leaves it waiting for an evaluation.
         for job, act in (
             (DESCEND, self._descend),
             (PROBE, self._probe),
+            *[(CHECK, self._check)] * self.blueprint.resumes,
             (OPEN, self._open),
             (CLOSE, self._close),
             (PLAN, self._plan),

@@ -1,5 +1,6 @@
 """A solve that `jax.vmap`, nested to any depth, hands to the batch engine."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxqn.schedules.choice import Schedule, run_anywhere, run_single
 def solver(
     task: Task,
     schedule: Schedule,
+    admit: Callable[[Any], None],
     awaited: int,
     is_open: bool,
     axes: tuple[tuple[bool, ...], ...] | None = None,
@@ -24,6 +26,7 @@ def solver(
 ) -> Callable[[Inputs], Outcome]:
     """The solve of a grid of starts, as `Batch` describes it; by default, of one start.
 
+    `admit` may refuse a number of starts.
     `awaited` more vmaps are certain to follow. If `is_open`, any after those batch the loops
     as they are, since `checkify` and `disable_jit` cannot see into a custom rule.
     """
@@ -46,7 +49,8 @@ def solver(
         pairs = zip(outer, axes or [()] * len(outer), strict=True)
         wider = tuple((has_axis, *inner) for has_axis, inner in pairs)
 
-        solve_rows = solver(task, schedule, max(awaited - 1, 0), is_open, wider, (size, *shape))
+        admit(math.prod(grid := (size, *shape)))
+        solve_rows = solver(task, schedule, admit, max(awaited - 1, 0), is_open, wider, grid)
         outcomes = _gathered(solve_rows, inputs, outer)
         return outcomes, jax.tree.map(lambda _: True, outcomes)
 

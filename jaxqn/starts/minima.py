@@ -1,114 +1,113 @@
-"""Which solutions of a batch are the same point, and which of those points are saddles."""
+"""What the curvature and the noise at a solution tell: how well it is known, and if a saddle."""
 
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxqn.calls.program import Operands, Program
-from jaxqn.calls.route import Prepared
-from jaxqn.engine import box
+from jaxqn.engine import box, units
 from jaxqn.engine.carry import Inputs
-from jaxqn.engine.loop import Loop
-from jaxqn.starts.grouping import group
+from jaxqn.engine.control import while_loop
+from jaxqn.methods.algebra import dot, largest
+from jaxqn.methods.parts import Point
+from jaxqn.solution.curvature import Curvature, Probe
+from jaxqn.solution.linear import ALWAYS_FACTORED, conjugate_gradients
 
-LARGEST_CHECKED = 256
-
-
-def scales(starts: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Each variable's own scale: the spread of its starts, less if the minima are far smaller.
-
-    It is 0 for a variable that starts at zero throughout.
-    """
-    spread = np.ptp(starts, axis=0)
-    spread = np.where(spread > 0, spread, np.abs(starts).max(axis=0))
-    shares = np.median(np.abs(points), axis=0)[spread > 0] / spread[spread > 0]
-    return spread * np.clip(4 * shares.max(initial=0), 1e-3, 1)
+# Newton's step covers 1 / (p - 1) of the way to the minimum of x^p, so it takes several.
+NEWTON_STEPS = 8
+MOST_ITERATIONS = 200
 
 
-def leaders_by_position(points: np.ndarray, scale: np.ndarray, tolerance: float) -> np.ndarray:
-    """`group`, in units of `scale`, and relative for points that lie far out."""
-    least = 16 * np.finfo(points.dtype).eps * np.median(np.abs(points), axis=0) / tolerance
-    scale = np.maximum(np.where(scale > 0, scale, np.ptp(points, axis=0)), least)
-    centred = points.astype(float) - np.median(points, axis=0)
-    return group(np.arcsinh(centred / np.where(scale > 0, scale, 1)), tolerance)
+class Look(NamedTuple):
+    radius: Array
+    margin: Array
+    """The minimum lies within these of x, variable by variable, and of f."""
+    is_saddle: Array
 
 
-def examine(
-    prepared: Prepared,
-    own: tuple[bool, ...],
-    points: np.ndarray,
-    rows: np.ndarray,
-    scale: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Whether each of these rows is a saddle, where Newton's step leads from it, and the scales.
+def look(probe: Probe, inputs: Inputs, _: None) -> Look:
+    """At `inputs.x0`. With very many variables it finds only the saddles on Newton's way."""
+    x, bounds, eps = inputs.x0, inputs.box, probe.eps
 
-    A start on a line of symmetry can meet `gtol` at a saddle. Scales that were 0 are taken
-    from the curvatures.
-    """
-    (program, operands, _), known = prepared, scale > 0
-    if points.shape[1] > LARGEST_CHECKED:
-        return np.zeros(len(rows), bool), points[rows], np.where(known, scale, scale.max())
+    def at(step: Array) -> Point:
+        moved = box.project(bounds, x + step)
+        return Point(moved, *probe.value_and_grad(moved, inputs.params))
 
-    def make() -> Any:
-        return jax.jit(partial(examine_rows, program, own))
+    ulps = 4 * eps * x * units.scatter(x, jnp.int32(0))
+    near = lax.map(at, jnp.stack([0 * x, ulps, -ulps]))
+    point = _, f, g = Point(*(part[0] for part in near))
+    errors = near.f - f - jnp.sum(_finite(g[None] * (near.x - x[None])), axis=1)
+    noise = 16 * eps * jnp.abs(f) + 4 * largest(_finite(errors))
+    # A bound holds a variable only if more than rounding error presses it there.
+    clear = jnp.where(jnp.abs(g) <= jnp.max(_finite(jnp.abs(near.g - g[None])), axis=0), 0, g)
+    free = box.on_free(bounds, point._replace(g=clear), jnp.ones(x.size, bool))
+    unit = units.guessed_unit(x, f, jnp.where(free, g, 0))
+    curvature = Curvature(probe, inputs.params, bounds, point, unit, free)
 
-    given = np.where(known, scale, 1).astype(points.dtype)
-    found = program.variants.get_or_make(("saddles", own), make)(operands, points, rows, given)
-    saddles, polished, units = map(np.asarray, found)
-    unit = np.median(units, axis=0)
-    reach = np.median((scale / unit)[known]) if known.any() else 0
-    return saddles, polished, np.where(known, scale, reach * unit)
-
-
-def examine_rows(
-    program: Program,
-    own: tuple[bool, ...],
-    operands: Operands,
-    points: Array,
-    rows: Array,
-    scale: Array,
-) -> Any:
-    batch, loop = program.batch(operands, own), program.task.loop
-    return lax.map(lambda row: _examine(loop, batch.row(row), points[row], scale), rows)
+    slopes = jnp.where(free[None], _finite(near.g), 0)
+    if x.size <= ALWAYS_FACTORED:
+        newton, decrement, distance, way, pivot = _by_factors(curvature, slopes)
+    else:
+        newton, decrement, distance = _by_products(curvature, slopes[0] + slopes[1] - slopes[2])
+    margin = noise + 2 * _finite(decrement)
+    is_saddle = at(NEWTON_STEPS * _finite(newton)).f < f - margin
+    if x.size <= ALWAYS_FACTORED:
+        is_saddle |= _falls(lambda step: at(step).f - f, x, way, pivot, 2 * margin, eps)
+    return Look(NEWTON_STEPS * _finite(distance) + 8 * eps * jnp.abs(x), margin, is_saddle)
 
 
-def _examine(loop: Loop, inputs: Inputs, x: Array, scale: Array) -> tuple[Array, Array, Array]:
-    eps, count = loop.precision.eps, x.size
-    free = jnp.ones(count, bool) if inputs.box is None else box.side(inputs.box, x) == 0
+def _by_factors(curvature: Curvature, slopes: Array) -> tuple[Array, ...]:
+    """Newton's step, what it gains, how far so much reaches, and the softest axis and pivot."""
+    factors = curvature.factors()
+    axes, weights = factors.axes * curvature.unit[None], jnp.abs(factors.weights)
+    along = dot(slopes, axes.T)
+    decrement = jnp.max(dot(along * along, weights))
+    distance = jnp.sqrt(decrement) * jnp.sqrt(dot(weights, axes * axes))
+    softest = jnp.argmin(factors.pivots)
+    return (
+        -dot(weights * along[0], axes),
+        decrement,
+        distance,
+        axes[softest],
+        factors.pivots[softest],
+    )
 
-    def around(steps: Array) -> tuple[Array, ...]:
-        """Over x + step and x - step: the sum of f, the changes of g and x, and the mean g."""
-        at = lax.map(
-            lambda s: loop.at(box.project(inputs.box, x + s), inputs), jnp.vstack([steps, -steps])
+
+def _by_products(curvature: Curvature, g: Array) -> tuple[Array, Array, Array]:
+    def equilibrate(index: Array, unit: Array) -> Array:
+        answer = replace(curvature, unit=unit).operator()(units.scatter(unit, index))
+        return jnp.where(
+            units.is_positive(jnp.abs(answer)), unit * lax.rsqrt(jnp.abs(answer)), unit
         )
-        (x1, x2), (f1, f2), (g1, g2) = (jnp.split(part, 2) for part in at)
-        return f1 + f2, g1 - g2, x1 - x2, (g1 + g2) / 2
 
-    # Differences, since a gradient that the user supplies need not be differentiable.
-    steps = jnp.maximum(eps ** (1 / 3) * scale, 4 * eps * jnp.abs(x))
-    sums, y, s, g = around(jnp.vstack([jnp.diag(steps), jnp.zeros_like(x)]))
-    s, f, g = jnp.diagonal(s), sums[-1] / 2, jnp.where(free, g[-1], 0)
-    # A variable with no curvature of its own is measured by its coupling, on the given scales.
-    coupling = jnp.max(
-        jnp.abs(y[:-1] * scale[None] * (scale / s)[:, None]), axis=1, where=free[None], initial=0
-    )
-    stiffness = jnp.maximum(
-        jnp.abs(jnp.diagonal(y) * scale * (scale / s)), eps ** (1 / 3) * coupling
-    )
-    free &= stiffness > 0
-    unit = jnp.where(free, scale * lax.rsqrt(stiffness), scale)
-    A = jnp.where(free[:, None] & free[None], y[:-1] * unit[None] * (unit / s)[:, None], 0)
-    values, vectors = jnp.linalg.eigh(A)
-    inverse = jnp.where(values > eps ** (1 / 3), 1 / values, 0)
-    newton = unit * (vectors @ (inverse * ((unit * g) @ vectors)))
+    unit = lax.fori_loop(0, 2 * units.COARSE_SAMPLES, equilibrate, curvature.unit)
+    size = jnp.maximum(largest(unit * g), jnp.finfo(g.dtype).tiny)
+    times = replace(curvature, unit=unit).operator()
+    step = size * conjugate_gradients(times, -unit * g / size, 1e-3, MOST_ITERATIONS)[0]
+    return unit * step, jnp.abs(dot(step, unit * g)), unit * largest(step)
 
-    # Only a fall of f proves a saddle: along a flat direction the eigenvalue is noise.
-    way = unit * vectors[:, 0]
-    way /= jnp.max(jnp.abs(way) / scale)
-    bends = around(10 ** jnp.arange(-4, 0, dtype=x.dtype)[:, None] * way[None])[0] - 2 * f
-    is_saddle = (values[0] < -(eps**0.5)) & jnp.any(bends < -loop.precision.rounding(f))
-    return is_saddle, jnp.where(jnp.isfinite(newton), x - newton, x), unit
+
+def _falls(
+    change: Callable[[Array], Array], x: Array, way: Array, pivot: Array, clearly: Array, eps: float
+) -> Array:
+    """Whether f first falls, on ever longer steps either way. Only that proves a saddle."""
+    way = way / largest(way / units.reach(x))
+    longest = jnp.where(pivot < 0, 1 / eps, jnp.where(pivot == 0, 1, 0)).astype(x.dtype)
+
+    def longer(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        changes = lax.map(change, carry[0] * jnp.stack([way, -way]))
+        least = jnp.min(jnp.nan_to_num(changes, nan=jnp.inf))
+        has_ended = (
+            (least < -clearly) | ((jnp.max(changes) > clearly) & (pivot == 0)) | (least > clearly)
+        )
+        return jnp.where(has_ended, jnp.inf, 4 * carry[0]), least < -clearly
+
+    return while_loop(
+        lambda c: c[0] <= longest, longer, (jnp.asarray(eps, x.dtype), jnp.bool_(False))
+    )[1]
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)

@@ -33,12 +33,26 @@ def sample_box(box: Any, count: Any, key: Any, sampling: str) -> Any:
     low, high = layout.flatten(leaves)
     if not jnp.all((low <= high) & jnp.isfinite(high - low)):
         raise ValueError("box must be (lower, upper), both finite, with lower <= upper throughout")
-    key = jax.random.key(key) if isinstance(key, int) else key
+    key = as_key(key)
     if sampling == "uniform":
         unit = jax.random.uniform(key, (count, layout.size), layout.dtype)
     else:
         unit = jnp.asarray(_sobol(key, count, layout.size), layout.dtype)
     return jax.tree.unflatten(structure, layout.unflatten(low[None] + unit * (high - low)[None]))
+
+
+def as_key(key: Any) -> Any:
+    """One typed key, from a key of either style or a seed."""
+    array = np.asarray(key) if type(key) is int else as_array(key)
+    if array is not None and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        if array.shape == ():
+            return array
+    elif array is not None and array.dtype.kind in "iu":
+        if array.shape == ():
+            return jax.random.key(key)
+        if array.ndim == 1 and array.dtype == np.uint32:
+            return jax.random.wrap_key_data(array)
+    raise TypeError(f"key must be one JAX random key, or an integer seed, got {key!r}")
 
 
 def box_of_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:

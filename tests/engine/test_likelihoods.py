@@ -8,7 +8,7 @@ from helpers import rosenbrock, uniform
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.experimental.ode import odeint
-from likelihoods import MODELS, logistic, poisson
+from likelihoods import MODELS, poisson
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxqn import Status, minimize, minimize_batch, problems
@@ -75,7 +75,7 @@ def test_a_gaussian_process_is_not_flung_onto_a_plateau(dtype):
 @pytest.mark.parametrize("coding", [[0, 0, 0, 1, 1, 1], [1, 1, 1, 0, 0, 0]])
 def test_separated_classes_lie_at_infinity(dtype, coding):
     X, y = dtype(np.column_stack([np.ones(6), coding])), dtype([1, 1, 1, 0, 0, 1])
-    result = minimize(logistic, np.zeros(2, dtype), (X, y))
+    result = minimize(lambda w: jnp.sum(jnp.logaddexp(0, X @ w) - y * (X @ w)), np.zeros(2, dtype))
     assert result.status == Status.PLATEAU
     assert_array_equal(result.runaway, [coding[0] == 0, True])
     assert_allclose(result.fun, np.log(27 / 4), rtol=1e-5)

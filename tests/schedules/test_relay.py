@@ -47,7 +47,7 @@ def test_no_idle_lane_is_evaluated():
 
 
 def test_starts_that_share_a_matrix_are_evaluated_together():
-    A, targets = uniform(600, 20), uniform(70, 600, seed=1)
+    A, targets = uniform(1000, 20), uniform(70, 1000, seed=1)
 
     def misfit(x, b):
         return jnp.sum((A @ x - b) ** 2)

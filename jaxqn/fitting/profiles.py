@@ -1,0 +1,141 @@
+"""The search for the limits of profiles: Newton's method on sqrt(f - f_min), within a bracket.
+
+Each array has a row for each limit, behind any axes of fits. The steps between the solves
+are written once, for NumPy and for JAX.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqn.engine.box import Box
+from jaxqn.engine.carry import Outcome
+from jaxqn.fitting.bars import Limit
+from jaxqn.fitting.parabola import Parabola
+from jaxqn.solution.implicit import is_minimum
+from jaxqn.status import Status
+
+SEARCHING = np.int32(-1)
+MOST_ROUNDS, GROWTH = 40, 4
+# Newton's step from a point so near, as a share of the way, needs no solve to check it.
+NEAR = 0.02
+# A limit counts as infinite beyond this many first steps, or where the profile is so level.
+FARTHEST, LEVEL = 1e6, 1e-5
+
+
+class Profile(NamedTuple):
+    """What stays the same during the search."""
+
+    x: Any
+    f: Any
+    axis: Any
+    """1 or -1 for the variable that moves, and 0 for the others."""
+    box: Box
+    room: Any
+    """The distance to that variable's bound."""
+    first: Any
+
+
+class Search(NamedTuple):
+    """Distances are along `Profile.axis`."""
+
+    status: Any
+    distance: Any
+    """The next to try, or the answer."""
+    inner: Any
+    outer: Any
+    """The farthest that is below the rise, and the nearest that is above it or has failed."""
+    base: Any
+    valley: Any
+    """The solution at `inner`, and how it moves with the distance."""
+    lowest: Any
+    lowest_f: Any
+    nfev: Any
+
+
+def begin(fit: Parabola, bounds: Box | None, xp: Any) -> tuple[Profile, Search]:
+    """Rows 0 to n - 1 are the lower limits, and the rest the upper ones."""
+    (x, f, _), n = fit.point, fit.std.shape[-1]
+    shape = *x.shape[:-1], 2 * n, n
+    signs = np.repeat(np.array([-1, 1], x.dtype), n)[:, None]
+    axis = xp.broadcast_to(signs * np.tile(np.eye(n, dtype=x.dtype), (2, 1)), shape)
+    box = bounds or Box(xp.full_like(x, -np.inf), xp.full_like(x, np.inf))
+    room = xp.concatenate([x - box.lower, box.upper - x], -1)
+    std, size = (xp.concatenate([a, a], -1) for a in (fit.std, xp.abs(x)))
+    first = xp.where((std > 0) & (std < np.inf), std, xp.where(size > 0, size, 1))
+    has_failed = xp.all(xp.isnan(fit.std), -1, keepdims=True)
+    status = xp.where(room > 0, SEARCHING, np.int32(Limit.BOUND))
+    status = xp.where(has_failed, np.int32(Limit.FAILED), status)
+    x, *sides = (xp.broadcast_to(a[..., None, :], shape) for a in (x, *box))
+    f, zeros = xp.broadcast_to(f[..., None], shape[:-1]), xp.zeros_like(room)
+    valley = xp.concatenate([-fit.valleys, fit.valleys], -2)
+    search = Search(
+        status, xp.minimum(first, room), zeros, zeros + np.inf, x, valley, x, f, 0 * status
+    )
+    return Profile(x, f, axis, Box(*sides), room, first), search
+
+
+def trial(profile: Profile, search: Search, xp: Any) -> tuple[Any, Box]:
+    """The start and the bounds of the next solve."""
+    along = (search.distance - search.inner)[..., None] * search.valley
+    moves = profile.axis != 0
+    x0 = xp.where(moves, profile.x + search.distance[..., None] * profile.axis, search.base + along)
+    x0 = xp.clip(x0, *profile.box)
+    return x0, Box(*(xp.where(moves, x0, side) for side in profile.box))
+
+
+def advance(
+    profile: Profile, search: Search, solved: Outcome, rise: Any, eps: float, xp: Any
+) -> Search:
+    (x, f, g), t, moves = solved.point, search.distance, profile.axis != 0
+    height, slope = f - profile.f, xp.sum(xp.where(moves, g, 0) * profile.axis, -1)
+    noise = 2 * eps * xp.abs(profile.f)
+    is_sound = is_minimum(solved.status) | (solved.status == int(Status.PLATEAU))
+    is_below = height < rise  # whatever the status, since the profile is lower still
+    # A start that was extrapolated may be to blame for a failure, so that gets a second try.
+    is_retried = ~is_sound & ~is_below & xp.any(search.valley != profile.axis, -1)
+    inner = xp.where(is_below, t, search.inner)
+    outer = xp.where(is_below | is_retried, search.outer, t)
+
+    root = xp.sqrt(xp.maximum(height, 0))
+    newton = t + 2 * root * (xp.sqrt(rise) - root) / slope
+    is_level = is_sound & (xp.abs(slope) * t < LEVEL * height)
+    is_far = is_level | (t >= min(FARTHEST, eps**-0.5) * profile.first)
+    onward = xp.minimum(xp.where(is_far, np.inf, GROWTH * t), profile.room)
+    fallback = xp.where(outer < np.inf, (inner + outer) / 2, onward)
+    is_trusted = is_sound & (inner < newton) & (newton < xp.minimum(outer, onward))
+    is_near = is_sound & (xp.abs(newton - t) <= NEAR * t) & (newton <= profile.room)
+    is_near &= xp.abs(height - rise) <= 2 * NEAR * rise + noise
+
+    status = SEARCHING
+    for holds, kind in (
+        (is_near, Limit.FOUND),
+        (is_below & is_far & (profile.room == np.inf), Limit.INFINITE),
+        (is_below & (t >= profile.room), Limit.BOUND),
+        (noise > rise / 2, Limit.FAILED),
+        (height < -(NEAR * rise + 8 * noise), Limit.LOWER_MINIMUM),
+    ):
+        status = xp.where(holds, np.int32(kind), status)
+    secant = (x - search.base) / (t - search.inner)[..., None]
+    is_guide = (is_sound & xp.all(xp.isfinite(secant), -1))[..., None] & ~moves
+    is_lower = f < search.lowest_f
+    return Search(
+        status=status,
+        distance=xp.where(is_near | is_trusted, newton, xp.where(is_retried, t, fallback)),
+        inner=inner,
+        outer=outer,
+        base=xp.where(is_below[..., None], x, search.base),
+        valley=xp.where(is_guide, secant, profile.axis),
+        lowest=xp.where(is_lower[..., None], x, search.lowest),
+        lowest_f=xp.where(is_lower, f, search.lowest_f),
+        nfev=search.nfev + solved.nfev,
+    )
+
+
+def limits(profile: Profile, search: Search, xp: Any) -> tuple[Any, Any]:
+    """The limit of each row, and its status."""
+    status = xp.where(search.status == SEARCHING, np.int32(Limit.FAILED), search.status)
+    moves, sign = profile.axis != 0, xp.sum(profile.axis, -1)
+    x, lower, upper = (xp.sum(xp.where(moves, a, 0), -1) for a in (profile.x, *profile.box))
+    edge = xp.where(status <= int(Limit.INFINITE), xp.where(sign > 0, upper, lower), np.nan)
+    return xp.where(status == int(Limit.FOUND), x + sign * search.distance, edge), status

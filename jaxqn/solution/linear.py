@@ -1,0 +1,73 @@
+"""Solving with the Hessian at a solution: by its factors, or from its products alone."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+from jaxqn.engine.control import instead_if, while_loop
+from jaxqn.methods.algebra import dot, largest, length
+from jaxqn.solution.curvature import Curvature, Operator
+
+ALWAYS_FACTORED, LARGEST_FACTORED = 256, 4096
+MOST_ITERATIONS = 20_000
+
+
+def solve(curvature: Curvature, b: Array) -> Array:
+    """The pseudo-inverse times b, or NaN where that cannot be had."""
+    if b.size <= ALWAYS_FACTORED:
+        return curvature.factors().solve(b)
+    times, eps, can_factor = curvature.operator(), curvature.probe.eps, b.size <= LARGEST_FACTORED
+    # A curvature that is not finite spoils its entry of any product. An infinite one holds it.
+    is_stiff = times(jnp.isnan(times(jnp.zeros_like(b))).astype(b.dtype)) == jnp.inf
+    rest = replace(curvature, free=curvature.free & ~is_stiff)
+    size = largest(b)  # so that no square under- or overflows
+    times, unit_b = rest.operator(), jnp.where(is_stiff, 0, b / jnp.where(size > 0, size, 1))
+    x = _converged(times, unit_b, eps, b.size if can_factor else MOST_ITERATIONS, eps**0.5)
+
+    def factored(b: Array) -> Array:
+        return curvature.factors().solve(b)
+
+    def least_squares(_: Array) -> Array:
+        squared = lambda v: times(times(v))  # noqa: E731
+        return size * _converged(squared, times(unit_b), eps, MOST_ITERATIONS, 32 * eps**0.85)
+
+    otherwise = _one_at_a_time(factored) if can_factor else least_squares
+    return instead_if(jnp.isnan(x).any(), otherwise, b, size * x)
+
+
+def conjugate_gradients(
+    times: Operator, b: Array, tolerance: float, most: int
+) -> tuple[Array, Array]:
+    """The solution so far, and whether the recurrence has met the relative tolerance."""
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, r, p, rr = carry
+        Ap = times(p)
+        step = rr / dot(p, Ap)
+        r = r - step * Ap
+        return count + 1, x + step * p, r, r + dot(r, r) / rr * p, dot(r, r)
+
+    goal, start = tolerance**2 * dot(b, b), (jnp.int32(0), jnp.zeros_like(b), b, b, dot(b, b))
+    _, x, _, _, rr = while_loop(lambda c: (c[0] < most) & (c[-1] > goal), iterate, start)
+    return x, rr <= goal
+
+
+def _converged(times: Operator, b: Array, eps: float, most: int, residual: float) -> Array:
+    """A loose tolerance would miss the soft directions, which matter most."""
+    x, has_ended = conjugate_gradients(times, b, eps**0.85, most)
+    return jnp.where(has_ended & (length(times(x) - b) <= residual * length(b)), x, jnp.nan)
+
+
+def _one_at_a_time(fun: Operator) -> Callable[[Array], Array]:
+    """`fun`, for which `vmap` does not set a matrix aside for each start."""
+
+    def run(b: Array) -> Array:
+        program = jax.make_jaxpr(fun)(b)
+        closed = sequential_vmap(lambda held, b: jax.core.eval_jaxpr(program.jaxpr, held, b)[0])
+        return closed(lax.stop_gradient(program.consts), b)
+
+    return run

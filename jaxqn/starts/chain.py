@@ -1,0 +1,151 @@
+"""One chain of basin hopping (Wales and Doye, 1997): perturb, minimise, accept by Metropolis."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqn.calls.program import Program
+from jaxqn.calls.traces import Trace
+from jaxqn.engine import box
+from jaxqn.engine.carry import Inputs, Outcome
+from jaxqn.engine.control import while_loop
+from jaxqn.methods.algebra import select
+from jaxqn.solution.implicit import is_minimum
+from jaxqn.starts.ties import margin
+from jaxqn.status import Status
+
+# As in SciPy: after every so many hops, the step grows or shrinks by this factor.
+INTERVAL, FACTOR = 50, 0.9
+# A loose solve ends when an iteration gains this share of the differences that decide a hop.
+LOOSE = 1e-5
+# A target is often a published value, rounded to nine digits or so.
+TARGET_DIGITS = 1e-8
+
+
+class Rules(NamedTuple):
+    """What all chains share."""
+
+    key: Array
+    niter: Array
+    temperature: Array
+    target: Array
+    constants: list[Any]
+    """Those of the user's `take_step`."""
+
+
+class Chain(NamedTuple):
+    number: Array
+    stepsize: Array
+    x: Array
+    f: Array
+    """Where it stands. f is infinite until a solve has succeeded."""
+    best: Outcome
+    """Always that of a full solve."""
+    hops: Array
+    """The first solve, from x0 itself, brings this to 0."""
+    accepted: Array
+    nfev: Array
+    spread: Array
+    """How much f differs between neighbouring minima, of late."""
+    repeats: Array
+    """Whether the hop has set a record, and is now to be solved in full."""
+    has_arrived: Array
+
+
+def first_chains(x0s: Any, stepsize: Any, blank: Outcome, xp: Any) -> Chain:
+    """`blank` has the shapes of one outcome."""
+    count = len(x0s)
+    zero, none, no = (xp.zeros(count, dtype) for dtype in (x0s.dtype, np.int32, bool))
+    best = jax.tree.map(lambda a: xp.zeros((count, *a.shape), a.dtype), blank)
+    numbers = xp.arange(count, dtype=np.int32)
+    return Chain(numbers, stepsize, x0s, zero + np.inf, best, none - 1, none, none, zero, no, no)
+
+
+@dataclass(frozen=True)
+class Hopper:
+    program: Program
+    take_step: Trace | None
+    """From its constants, a key, x and the arrays of the call to the next start."""
+    awaited: int
+    """As in `Program.solve`."""
+
+    def __call__(self, inputs: Inputs, chain: Chain, rules: Rules, until: Array) -> Chain:
+        """Hop on until the chain has made so many hops, or has reached the target."""
+
+        def goes_on(chain: Chain) -> Array:
+            return (chain.hops < until) & ~chain.has_arrived
+
+        def solve(chain: Chain) -> Chain:
+            # Under vmap a chain that has ended is carried along, and must cost nothing.
+            maxfev = jnp.where(goes_on(chain), inputs.maxfev, 0)
+            return self._solve(inputs._replace(maxfev=maxfev), chain, rules)
+
+        return while_loop(goes_on, solve, chain)
+
+    def _solve(self, inputs: Inputs, chain: Chain, rules: Rules) -> Chain:
+        key = jax.random.fold_in(jax.random.fold_in(rules.key, chain.number), chain.hops + 1)
+        for_step, for_luck = jax.random.split(key)
+        is_first, is_full = chain.hops < 0, chain.repeats | (chain.spread == 0)
+        x0 = jnp.where(is_first, inputs.x0, self._perturbed(for_step, inputs, chain, rules))
+        ftol = jnp.where(is_full, -1, _loose_ftol(chain, rules.temperature))
+        ftol = ftol if inputs.ftol is None else jnp.maximum(ftol, inputs.ftol)
+        solved = self.program.solve(inputs._replace(x0=x0, ftol=ftol), None, self.awaited)
+
+        (x, f, _), lowest = solved.point, jnp.nan_to_num(chain.best.point.f, nan=jnp.inf)
+        tie = margin(solved, x0, inputs.box, self.program.objective.eps, jnp)
+        # The bottom of a cone passes a loose solve. A full one tells that it is not smooth.
+        is_kink = chain.repeats & (solved.status == int(Status.STALLED))
+        is_sound = is_minimum(solved.status) | is_kink
+        is_record = is_first | ((f < lowest) & (is_sound | (is_full & (chain.f == jnp.inf))))
+        is_record |= is_full & is_sound & (f - tie <= lowest) & ~is_minimum(chain.best.status)
+        luck = -rules.temperature * jnp.log(jax.random.uniform(for_luck, (), f.dtype))
+        is_accepted = is_sound & ((f <= chain.f + tie) | (f - chain.f < luck))
+        gap = jnp.where(is_sound & (chain.f < jnp.inf), jnp.abs(f - chain.f), chain.spread)
+        slack = tie + TARGET_DIGITS * jnp.abs(rules.target)
+
+        chain = chain._replace(nfev=chain.nfev + solved.nfev)
+        after = chain._replace(
+            x=jnp.where(is_accepted, x, chain.x),
+            f=jnp.where(is_accepted, f, chain.f),
+            best=select(is_record, solved, chain.best),
+            hops=chain.hops + 1,
+            accepted=chain.accepted + (is_accepted & ~is_first).astype(np.int32),
+            spread=jnp.minimum(0.8 * chain.spread + 0.2 * gap, _most_spread(chain, gap)),
+            repeats=jnp.zeros_like(is_full),
+            has_arrived=is_record & is_sound & (f - slack <= rules.target),
+        )
+        # From the same start, so that the verdict knows the way there, as a plateau's must.
+        again = chain._replace(repeats=jnp.ones_like(is_full))
+        return select(is_record & ~is_full, again, _adapted(after))
+
+    def _perturbed(self, key: Array, inputs: Inputs, chain: Chain, rules: Rules) -> Array:
+        if self.take_step is not None:
+            data = inputs.params[self.program.objective.constant_count :]
+            return box.project(
+                inputs.box, self.take_step([*rules.constants, key, chain.x, *data])[0]
+            )
+        x = chain.x + chain.stepsize * jax.random.uniform(key, chain.x.shape, chain.x.dtype, -1, 1)
+        # Reflected, so that hops do not pile up on a bound.
+        return box.project(inputs.box, 2 * box.project(inputs.box, x) - x)
+
+
+def _most_spread(chain: Chain, gap: Array) -> Array:
+    """One wild hop must not make the solves after it careless."""
+    return jnp.where(chain.spread > 0, 4 * chain.spread + 1e-3 * gap, gap)
+
+
+def _loose_ftol(chain: Chain, temperature: Array) -> Array:
+    decisive = jnp.where(temperature > 0, lax.min(temperature, chain.spread), chain.spread)
+    return LOOSE * decisive / jnp.maximum(jnp.abs(chain.f), 1)
+
+
+def _adapted(chain: Chain) -> Chain:
+    is_due = (chain.hops % INTERVAL == 0) & (chain.hops > 0)
+    stepsize = jnp.where(
+        2 * chain.accepted > chain.hops, chain.stepsize / FACTOR, chain.stepsize * FACTOR
+    )
+    return chain._replace(stepsize=jnp.where(is_due, stepsize, chain.stepsize))
