@@ -165,8 +165,12 @@ def multistart(
             direct = _on_one_device(fun, results.x, args, options)
             seen = _looked_at(direct, ended)
             starts = [*map(as_variable, tables.matching(results.jac, x0s))]
-            flat = direct.program.objective.layout.flatten(starts, xp=np)
-            solutions = direct.inputs.x0[ended], values[ended], status[ended] == Status.PLATEAU
+            flat: Any = direct.program.objective.layout.flatten(starts, xp=np)
+            solutions: tuple[Any, Any, Any] = (
+                direct.inputs.x0[ended],
+                values[ended],
+                status[ended] == Status.PLATEAU,
+            )
             first = _leaders(*solutions, seen, distinct, merge_tol, flat[ended])
             leaders[ended], margins[ended] = np.where(first < 0, -1, ended[first]), seen.margin
         ranked = ended[leaders[ended] == ended]

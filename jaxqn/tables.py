@@ -31,7 +31,7 @@ def entries(like: Any, *trees: Any, batch_axes: int = 0) -> Iterator[tuple[str, 
     structure: Any = jax.tree.structure(like)
     columns = zip(*(matching(like, tree) for tree in trees), strict=True)
     for name, leaves in zip(names_in(structure), columns, strict=True):
-        arrays = [np.asarray(leaf) for leaf in leaves]
+        arrays: list[Any] = [np.asarray(leaf) for leaf in leaves]
         for index in _indices(arrays[0].shape[batch_axes:]):
             label = f"{name}[{', '.join(map(str, index))}]" if index else name
             yield label, [array[(..., *index)] for array in arrays]

@@ -239,7 +239,7 @@ def own_rows(parts: Split, is_crossed: bool) -> list[Any]:
         raise ValueError(f"the arrays that args_axes batches disagree in size: {sorted(sizes)}")
     if not is_crossed and sizes - counts:
         raise ValueError(
-            f"x0s has {[*counts][0]} starts, but an array that args_axes batches has "
+            f"x0s has {min(counts)} starts, but an array that args_axes batches has "
             f"{(sizes - counts).pop()} rows: make the batch sizes agree. {_IF_ONE_START}"
         )
     return sets if is_crossed else starts + sets

@@ -59,7 +59,7 @@ class Direct(NamedTuple):
     wanted_workers: int | None = None
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.inputs.x0)
 
     @property
@@ -72,12 +72,12 @@ class Direct(NamedTuple):
     def workers(self) -> int:
         x0, cores = self.inputs.x0, available_cores() if self.device.platform == "cpu" else 1
         state = choice.state_elements(self.program.task.loop, x0.shape[1]) * x0.itemsize
-        return min(self.wanted_workers or max(1, min(cores, memory_limit() // state)), self.count)
+        return min(self.wanted_workers or max(1, min(cores, memory_limit() // state)), self.size)
 
     def solve(self, report: Report = int) -> Outcome:
         profile, schedule = self.program.profile(self.own), self.program.settings.schedule
         if self.device.platform == "cpu" or schedule.name == "relay":
-            plan = choice.plan_direct(profile, schedule, self.count)
+            plan = choice.plan_direct(profile, schedule, self.size)
         else:
             plan = choice.plan_fused(profile, schedule, self.device.platform)
         return self.relay(report, None) if plan.schedule == "relay" else self._fused(plan, report)
@@ -92,7 +92,7 @@ class Direct(NamedTuple):
         return program.result(outcomes, limits, *extras)
 
     def relay(self, report: Report, watch: hosted.Watch | None) -> Outcome:
-        program, inputs, count, device = self.program, self.inputs, self.count, self.device
+        program, inputs, count, device = self.program, self.inputs, self.size, self.device
         profile = program.profile(self.own)
         if device.platform == "cpu" and not profile.has_effects:  # JAX orders effects by device
             device = prompt_cpu()
@@ -170,7 +170,7 @@ class Direct(NamedTuple):
         arrays = Sorted.of((self.inputs, rows, shared), own, self.device)
         capacity = min(WINDOW_ROWS, arrays.fitting(INPUT_BYTES), max(RESULT_BYTES // row_bytes, 1))
         width = 1
-        if together and self.count >= choice.LEAST_GROUPED:
+        if together and self.size >= choice.LEAST_GROUPED:
             width = min(self.program.width, choice.CPU_LANES, capacity)
         capacity -= capacity % width
 
@@ -197,7 +197,7 @@ class Direct(NamedTuple):
         fitting = min(arrays.fitting(INPUT_BYTES), max(RESULT_BYTES // size, 1))
         capacity = min(WINDOW_ROWS, fitting)
         if plan.schedule == "pool":
-            most = max(choice.ceiling(self.count), choice.CPU_LANES)
+            most = max(choice.ceiling(self.size), choice.CPU_LANES)
             plan = plan._replace(lanes=min(plan.lanes, most))
             capacity = max(plan.lanes, min(ROUNDS_OF_A_POOL * plan.lanes, 16 * fitting))
 
@@ -244,9 +244,9 @@ class Direct(NamedTuple):
             return found
 
         workers = 1 if is_exclusive else self.workers
-        spans = pace.spans(self.count, workers)
+        spans = pace.spans(self.size, workers)
         if plan.lanes > 1:  # long spans keep the lanes full
             spans = partial(
-                min, min(capacity, plan.lanes * -(-self.count // (workers * plan.lanes)))
+                min, min(capacity, plan.lanes * -(-self.size // (workers * plan.lanes)))
             )
-        return run_spans(pace.timed(blaming(solve)), self.count, spans, workers, report)
+        return run_spans(pace.timed(blaming(solve)), self.size, spans, workers, report)

@@ -44,7 +44,7 @@ def frozen(value: Any) -> Frozen | None:
         return None
 
 
-def _key(value: Any, numbers: list[Any], depth: int) -> Hashable:
+def _key(value: Any, numbers: list[Any], depth: int) -> Any:
     kind = type(value)
     if value is None or kind in (bool, str, bytes, range) or isinstance(value, np.dtype | np.ufunc):
         return kind, value

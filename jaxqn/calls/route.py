@@ -139,7 +139,7 @@ def solve_batch(
 
     def on_the_host() -> Result:
         direct = prepared.direct(workers)
-        with progress_bar(direct.count, "start", progress) as report:
+        with progress_bar(direct.size, "start", progress) as report:
             return prepared.placed(direct.finished(direct.solve(report), operands.limits))
 
     if operands.variables[0].shape[0] != 0 and prepared.is_direct(progress=progress):

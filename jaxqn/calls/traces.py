@@ -80,7 +80,7 @@ def has_rules(program: Any) -> bool:
     return any(not _RULES.isdisjoint(eqn.params) for eqn in equations(program))
 
 
-def fingerprint(value: Any) -> Hashable:
+def fingerprint(value: Any) -> Any:
     """Equal for two jaxprs, or parameters of operations, only if they do the same."""
     if hasattr(value, "eqns"):
         trace, constants = trace_of(value, lift=False)

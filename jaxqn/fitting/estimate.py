@@ -118,7 +118,7 @@ def _on_the_host(direct: Direct, status: Any, rise: Any, profile: bool, report: 
     # A fit's data are copied for each of its limits, so the fits go a few at a time.
     size = 8 * size + 2 * fits.std.shape[1] * direct.row_bytes
     step, own, parts = max(16 * INPUT_BYTES // size, 1), own_inputs(inputs, direct.own), []
-    for first in range(0, direct.count, step):
+    for first in range(0, direct.size, step):
         some_fits, some = take((fits, inputs), (all_own(fits), own), slice(first, first + step))
         parts.append(_searched_on_the_host(direct._replace(inputs=some), some_fits, rise))
         report(len(some.x0))
@@ -133,13 +133,12 @@ def _searched_on_the_host(direct: Direct, fits: Parabola, rise: Any) -> Any:
     for _ in range(MOST_ROUNDS):
         if not (rows := np.nonzero(search.status == SEARCHING))[0].size:
             break
-        active = jax.tree.map(lambda a, rows=rows: a[rows], (profile, search))
-        x0, box = profiles.trial(*active, np)
+        given, active = jax.tree.map(lambda a, rows=rows: a[rows], (profile, search))
+        x0, box = profiles.trial(given, active, np)
         params = take(inputs.params, list(direct.own), rows[0])
         solves = direct._replace(inputs=inputs._replace(x0=x0, box=box, params=params))
-        for whole, part in zip(
-            search, profiles.advance(*active, solves.solve(), rise, eps, np), strict=True
-        ):
+        after = profiles.advance(given, active, solves.solve(), rise, eps, np)
+        for whole, part in zip(search, after, strict=True):
             whole[rows] = part
     return _profiled(profile, search, np)
 
@@ -160,7 +159,7 @@ def _traced(
     inputs = program.inputs(operands, jnp)
     rise, rows = jnp.asarray(rise, inputs.x0.dtype), own if own is None else own_inputs(inputs, own)
     fits = in_chunks(
-        lambda row: parabola(program.probe, *row, rise),
+        lambda row: parabola(program.probe, row[0], row[1], rise),
         (inputs, status),
         rows and (rows, True),
         program.width,
@@ -215,9 +214,14 @@ def _symmetric(fits: Parabola, bounds: Box | None, xp: Any) -> Any:
 
 def _assembled(program: Program, fits: Parabola, found: Any, xp: Any) -> Errors:
     layout, (limits, status, lowest, nfev) = program.objective.layout, found
+    n = layout.size
     return Errors(
-        *map(layout.unflatten, (fits.point.x, fits.std, *xp.split(limits, 2, -1))),
-        *map(layout.unflatten_mask, xp.split(status, 2, -1)),
+        x=layout.unflatten(fits.point.x),
+        std=layout.unflatten(fits.std),
+        lower=layout.unflatten(limits[..., :n]),
+        upper=layout.unflatten(limits[..., n:]),
+        lower_status=layout.unflatten_mask(status[..., :n]),
+        upper_status=layout.unflatten_mask(status[..., n:]),
         covariance=fits.covariance,
         lower_minimum=xp.any(status == int(Limit.LOWER_MINIMUM), -1),
         lowest=lowest if lowest is None else layout.unflatten(lowest),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxqn.calls import hosted
-from jaxqn.calls.arguments import count_starts, split
+from jaxqn.calls.arguments import own_rows, split
 from jaxqn.calls.bounds import read_limits
 from jaxqn.calls.layout import Layout, require_full_precision
 from jaxqn.calls.memory import require_room
@@ -57,7 +57,7 @@ def minimize_external(fun: External, x0s: Any, **options: Any) -> Result:
         parts = split(call)
         if parts.x0_structure.node_data() or is_traced(parts.variables):
             raise TypeError("x0s must be one array, with a row for each start, outside jit")
-        count, layout = count_starts(parts), Layout.of(parts.variables, 1)
+        count, layout = len(own_rows(parts, False)[0]), Layout.of(parts.variables, 1)
         if not (count and layout.size) or layout.dtypes[0].kind == "c":
             raise ValueError("x0s must hold at least one start, of real numbers")
         require_batch_of(count, values)
@@ -82,11 +82,11 @@ def solve_outside(
     watch: hosted.Watch | None = None,
     learnt: Callable[[Inputs], tuple[Inputs, float]] = lambda inputs: (inputs, 0),
 ) -> tuple[Loop, Outcome]:
-    """`fun` takes and gives flat rows. After its first call, `learnt` revises the inputs and eps."""
+    """`fun` takes and gives flat rows. After its first call `learnt` revises inputs and eps."""
     (count, n), dtype, wanted = inputs.x0.shape, inputs.x0.dtype, settings.schedule.pool_size
     loop = loop_of(settings, n, 0)
     # The dtype of the values bears on the engine, so the first call comes before it.
-    xs = inputs.x0 if inputs.box is None else np.clip(inputs.x0, *inputs.box)
+    xs: Any = inputs.x0 if inputs.box is None else np.clip(inputs.x0, *inputs.box)
     xs = xs[: relay_lanes(loop, n, dtype.itemsize, wanted, count)]
     ahead = [fun(xs.copy(), np.arange(len(xs)))]
     inputs, eps = learnt(inputs)

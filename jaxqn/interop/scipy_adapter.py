@@ -39,10 +39,10 @@ _NO_PROGRESS = 2
 def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
     """A solver to pass as `method=` to `scipy.optimize.minimize` or inside `basinhopping`.
 
-    It calls the objective for every evaluation, under the caller's settings. Without
-    `jac`, the gradient comes from JAX if the objective returns
-    a JAX array, and from central differences if not. It takes `bounds`, and the options of
-    SciPy's BFGS and L-BFGS-B; see docs/migrating.md.
+    It calls the objective for every evaluation, under the caller's settings. Without `jac`,
+    the gradient comes from JAX if the objective returns a JAX array, and from central
+    differences if not. It takes `bounds`, and the options of SciPy's BFGS and L-BFGS-B; see
+    docs/migrating.md.
     """
     get(method, 1)
 
@@ -95,7 +95,8 @@ def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
             require_room(settings, Layout.of([x0]), 1)
             inputs = engine_inputs(x0[None], values, method_of(settings, x0.size), np)
             if bounds is not None:
-                inputs = inputs._replace(box=Box(*(side[None] for side in sides)))
+                rows: Any = np.array(sides)[:, None]
+                inputs = inputs._replace(box=Box(*rows))
             loop, outcomes = solve_outside(users[0], inputs, settings, int, users[1], learnt)
             outcome = jax.tree.map(lambda rows: rows[0], outcomes)
             result = _as_scipy_result(loop, outcome, is_short, evaluate)

@@ -44,7 +44,8 @@ def prompt_cpu() -> Any:
     with suppress(Exception):
         from jaxlib.xla_client import make_cpu_client
 
-        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+        return client.devices()[0]
     return jax.local_devices(backend="cpu")[0]
 
 
@@ -54,8 +55,8 @@ def engine_for(blueprint: Blueprint, device: Any) -> Engine:
     key = store.key_of(f"{blueprint!r} on {device.id}")
     if is_kept and (entry := store.load(key)):
         with suppress(Exception):  # XLA may refuse what another build wrote
-            code, *rest = entry
-            turn = deserialize_and_load(*code, device.client, [device])
+            (code, in_tree, out_tree), *rest = entry
+            turn = deserialize_and_load(code, in_tree, out_tree, device.client, [device])
             return Engine(turn, rest[0], rest[1], device)
     turn = Turn(blueprint)
     arguments = turn.arguments()

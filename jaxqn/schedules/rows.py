@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 def own_inputs(inputs: Inputs, params: tuple[bool, ...]) -> Any:
     own: Any = {"x0": True, "box": True, "earlier": True, "params": list(params)}
-    return jax.tree.broadcast(inputs._make(own.get(name, False) for name in inputs._fields), inputs)
+    return jax.tree.broadcast(Inputs(*(own.get(name, False) for name in Inputs._fields)), inputs)
 
 
 def all_own(tree: Any) -> Any:

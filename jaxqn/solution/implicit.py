@@ -118,7 +118,7 @@ def call_at_solution(fun: Callable[[list[Array]], Any], status: Array, arrays: l
     return wrapped(is_minimum(status), arrays)
 
 
-def is_minimum(status: Array) -> Array:
+def is_minimum(status: Any) -> Any:
     return (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +45,7 @@ def conjugate_gradients(
 ) -> tuple[Array, Array]:
     """The solution so far, and whether the recurrence has met the relative tolerance."""
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(carry: Any) -> Any:
         count, x, r, p, rr = carry
         Ap = times(p)
         step = rr / dot(p, Ap)

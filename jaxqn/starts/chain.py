@@ -116,7 +116,7 @@ class Hopper:
             accepted=chain.accepted + (is_accepted & ~is_first).astype(np.int32),
             spread=jnp.minimum(0.8 * chain.spread + 0.2 * gap, _most_spread(chain, gap)),
             repeats=jnp.zeros_like(is_full),
-            has_arrived=is_record & is_sound & (f - slack <= rules.target),
+            has_arrived=is_record & is_sound & (f <= rules.target + slack),
         )
         # From the same start, so that the verdict knows the way there, as a plateau's must.
         again = chain._replace(repeats=jnp.ones_like(is_full))

@@ -148,7 +148,7 @@ def _on_the_host(
     hopper, hops = Hopper(program, step, awaited=0), np.int32(-1)
     chains, rules = _begin(hopper, direct.inputs, rules, sizes, np)
     size = 2 * result_bytes(program.settings, program.objective.layout)
-    with progress_bar(direct.count * (int(rules.niter) + 1), "hop", progress) as report:
+    with progress_bar(direct.size * (int(rules.niter) + 1), "hop", progress) as report:
         while hops < rules.niter and not chains.has_arrived.any():
             stretch = int((until := _stretch_after(hops, rules, np)) - hops)
             counted = partial(lambda stretch, count: report(stretch * count), stretch)

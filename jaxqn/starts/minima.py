@@ -37,7 +37,8 @@ def look(probe: Probe, inputs: Inputs, _: None) -> Look:
 
     ulps = 4 * eps * x * units.scatter(x, jnp.int32(0))
     near = lax.map(at, jnp.stack([0 * x, ulps, -ulps]))
-    point = _, f, g = Point(*(part[0] for part in near))
+    point = Point(*(part[0] for part in near))
+    f, g = point.f, point.g
     errors = near.f - f - jnp.sum(_finite(g[None] * (near.x - x[None])), axis=1)
     noise = 16 * eps * jnp.abs(f) + 4 * largest(_finite(errors))
     # A bound holds a variable only if more than rounding error presses it there.

@@ -51,7 +51,7 @@ def as_key(key: Any) -> Any:
         if array.shape == ():
             return jax.random.key(key)
         if array.ndim == 1 and array.dtype == np.uint32:
-            return jax.random.wrap_key_data(array)
+            return jax.random.wrap_key_data(jnp.asarray(array))
     raise TypeError(f"key must be one JAX random key, or an integer seed, got {key!r}")
 
 
