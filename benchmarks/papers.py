@@ -1,4 +1,4 @@
-"""Run each paper's experiment under its own protocol. docs/papers.md discusses the results."""
+"""Do the papers' claims reproduce? This runs each one's experiment. See docs/papers.md."""
 
 import argparse
 from dataclasses import replace
@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from harness import print_setting, print_table
 
 import jaxqn
+from benchmarks.shared.harness import print_setting, print_table
 from jaxqn import Method, bench, problems
 from jaxqn import methods as m
 

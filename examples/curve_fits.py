@@ -24,14 +24,12 @@ truth_key, noise_key = jax.random.split(jax.random.key(0))
 truth = jax.random.uniform(truth_key, (SETS, 3), minval=1, maxval=2)
 data = jax.vmap(curve)(truth) + NOISE * jax.random.normal(noise_key, (SETS, len(times)))
 
-# The true Hessian: a quasi-Newton estimate is too rough for error bars.
 fits = jaxqn.minimize_batch(
-    negative_log_likelihood, jnp.ones((SETS, 3)), (data,), args_axes=(0,), hess_inv="exact"
+    negative_log_likelihood, jnp.ones(3), data, args_axes=0, shared_start=True
 )
-errors = jnp.sqrt(jnp.einsum("bii->bi", fits.hess_inv))
+bars = jaxqn.errors(negative_log_likelihood, fits, data, args_axes=0, rise=0.5)
 
 print(f"Converged: {fits.success.sum()} of {SETS}")
-for i, name in enumerate(("amplitude", "rate", "offset")):
-    print(f"First set, {name}: {fits.x[0, i]:.3f} +- {errors[0, i]:.3f} (truth {truth[0, i]:.3f})")
-covered = jnp.mean(jnp.abs(fits.x - truth) <= 1.96 * errors)
+print(f"The first set, whose truth is {truth[0]}:", bars[0], sep="\n")
+covered = jnp.mean(jnp.abs(fits.x - truth) <= 1.96 * bars.std)
 print(f"Truth within the 95% interval: {covered:.1%}")

@@ -35,7 +35,7 @@ def main() -> None:
     print(f"Lowest energy: {lowest:.6f} (literature: {LITERATURE})")
     print(f"Reached by:    {(result.fun < lowest + 1e-6).sum()} starts")
     print(f"Speed:         {STARTS / seconds[1]:,.0f} solves per second")
-    print(f"Compiling:     {seconds[0] - seconds[1]:.1f} s")
+    print(f"First call:    {seconds[0]:.1f} s, compiling included")
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ data = jnp.stack([jnp.exp(-2e-3 * seconds), made], axis=1)
 data += 0.005 * jax.random.normal(jax.random.key(0), data.shape)
 
 starts = 10 ** jax.random.uniform(jax.random.key(1), (32, 2), minval=-4, maxval=-2)
-fits = jaxqn.minimize_batch(misfit, starts, (data,), lower=0, schedule="serial")
+fits = jaxqn.minimize_batch(misfit, starts, (data,), lower=0)
 best = fits[int(jnp.argmin(fits.fun))]
 
 print(f"Converged: {fits.success.sum()} of {len(starts)}")

@@ -21,7 +21,7 @@ def numbers(pattern, text):
 def test_lennard_jones(tmp_path):
     out = run("lennard_jones.py", tmp_path, optimised=True)
     assert numbers("Lowest energy:", out) == [-44.326801]
-    assert numbers("Converged: +", out)[0] >= 2040
+    assert numbers("Converged: +", out)[0] == 2048
 
 
 def test_custom_beta(tmp_path):
@@ -75,3 +75,24 @@ def test_two_processes_give_one_devices_results(tmp_path):
     assert "on 2 processes" in outputs[0]
     with np.load(tmp_path / "found.npz") as found:
         assert_allclose(found["x"], minimize_batch(himmelblau, found["starts"]).x, atol=1e-9)
+
+
+def test_sinusoids(tmp_path):
+    assert numbers("truth:", run("sinusoids.py", tmp_path, optimised=True))[0] > 99
+
+
+def test_pyhf_toys_agree_with_pyhfs_own_fits(tmp_path):
+    check = f"""
+exec(open({str(ROOT / "examples/pyhf_toys.py")!r}).read())
+pyhf.set_backend("numpy", pyhf.optimize.scipy_optimizer(tolerance=1e-12))
+for i, toy in enumerate(toys[:10]):
+    x, f = pyhf.infer.mle.fit(toy, model, return_fitted_val=True)
+    at = lambda mu: pyhf.infer.mle.fixed_poi_fit(float(mu), toy, model, return_fitted_val=True)[1]
+    rise = at(bars.upper[i, poi]) - f
+    gaps = abs(x - free.x[i]).max(), f - free.fun[i], at(0) - null.fun[i], rise - 1
+    print("gap:", np.abs(np.array(gaps)).max())
+"""
+    out = output_of(start_python("-c", check, cwd=tmp_path))
+    assert "Converged: 2000 of 2000" in out
+    assert 65 < numbers("limits:", out)[0] < 72
+    assert max(numbers("gap:", out)) < 2e-3

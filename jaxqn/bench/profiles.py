@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxqn.bench.records import Record, StrPath
+from jaxqn.bench.records import Record
+from jaxqn.bench.sheets import StrPath
 from jaxqn.plots import new_figure
 
 if TYPE_CHECKING:

@@ -1,19 +1,16 @@
 """The benchmark's CSV file. docs/benchmarking.md describes the format, which is a promise."""
 
-import codecs
 import csv
-import io
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxqn.bench.sheets import Sheet, StrPath, as_names, as_number, decimal_marks, read_sheet
+
 FORMAT = 2
-StrPath = str | PathLike[str]
 
 
 class Record(NamedTuple):
@@ -54,19 +51,34 @@ _REQUIRED = [name for name in Record._fields if name not in Record._field_defaul
 
 
 @contextmanager
-def writing(path: StrPath | None, earlier: list[Record]) -> Iterator[Callable[[Record], None]]:
-    """Write `earlier`, then yield a function that appends one record and flushes it."""
+def writing(
+    path: StrPath | None, earlier: list[Record], resume: bool = False
+) -> Iterator[Callable[[Record], None]]:
+    """Write `earlier`, then yield a function that appends one record and flushes it.
+
+    With `resume`, the columns and title rows that a user has added to the file stay.
+    """
     if path is None:
         yield lambda record: None
         return
+    sheet = Sheet([], [], [], ",")
+    if resume and Path(path).exists():
+        sheet = read_sheet(path, _REQUIRED)
+    added = [i for i, name in enumerate(sheet.names) if name not in COLUMNS]
+    notes = {(r.method, r.instance): cells for r, cells in _records(sheet, path)}
+
+    def row(record: Record) -> list[Any]:
+        cells = dict(enumerate(notes.get((record.method, record.instance), [])))
+        return [*_cells(record), *(cells.get(i, "") for i in added)]
+
     # Replacing the file in one move keeps the earlier rows safe from an interruption.
-    draft = Path(f"{path}.part")
+    draft, header = Path(f"{path}.part"), [*COLUMNS, *(sheet.header[i] for i in added)]
     draft.parent.mkdir(parents=True, exist_ok=True)
     with draft.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([COLUMNS, *map(_cells, earlier)])
+        csv.writer(file).writerows([*sheet.preamble, header, *map(row, earlier)])
     draft.replace(path)
     with Path(path).open("a", newline="", encoding="utf-8", buffering=1) as file:
-        yield lambda record: csv.writer(file).writerow(_cells(record))
+        yield lambda record: csv.writer(file).writerow(row(record))
 
 
 def _cells(record: Record) -> tuple[Any, ...]:
@@ -89,77 +101,31 @@ def _from_text(cell: str) -> str:
 
 def read_csv(path: StrPath) -> list[Record]:
     """The records of a benchmark file, also after a spreadsheet has saved it."""
-    text = _decoded(path)
-    header, rows = _table(text, path)
-    records: dict[Any, Record] = {}
+    return [record for record, _ in _records(read_sheet(path, _REQUIRED), path)]
+
+
+def _records(sheet: Sheet, path: StrPath) -> Iterator[tuple[Record, list[str]]]:
+    names, seen = sheet.names, set()
+    if twice := [name for name in COLUMNS if names.count(name) > 1]:
+        raise ValueError(f"{path} has two columns named {twice[0]}: rename the one that you added")
+    rows = [row for row in sheet.rows if as_names(row[1]) != names]  # two files, joined
+    reals = [i for i, name in enumerate(names) if Record.__annotations__.get(name) is float]
+    marks = decimal_marks((c[i] for _, c in rows for i in reals if i < len(c)), sheet.delimiter)
     for line, cells in rows:
         where = f"{path}, line {line}"
-        if [_name(cell) for cell in cells] == header:  # two files, joined
-            continue
-        if any(cells[len(header) :]):
-            raise ValueError(f"{where}: more cells than the header has; quote cells with commas")
-        if len(cells) < len(header) and line == rows[-1][0] and not text.endswith(("\n", "\r")):
-            warnings.warn(f"{where}: left out, because it is cut short", stacklevel=2)
-            continue
-        record = _record(dict(zip(header, cells, strict=False)), where)
-        if (key := (record.method, record.instance)) in records:
+        record = _record(dict(zip(names, cells, strict=False)), marks, where)
+        if (key := (record.method, record.instance)) in seen:
             raise ValueError(f"{where}: a second row for {record.method} on {record.instance}")
-        records[key] = record
-    return list(records.values())
+        seen.add(key)
+        yield record, cells
 
 
-def _decoded(path: StrPath) -> str:
-    data = Path(path).read_bytes()
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook: save it as CSV")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        warnings.warn(f"{path} is not UTF-8; reading its names as Windows-1252", stacklevel=3)
-        return data.decode("cp1252", errors="replace")
-
-
-def _name(cell: str) -> str:
-    return cell.lower().replace(" ", "_")
-
-
-def _table(text: str, path: StrPath) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """The header, wherever it is and whatever separates it, and the numbered rows below."""
-    missing = _REQUIRED
-    for delimiter in ",;\t|":
-        reader = csv.reader(
-            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
-        )
-        try:
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error:
-            continue
-        for position, (_, cells) in enumerate(rows):
-            header = [_name(cell) for cell in cells]
-            absent = [name for name in _REQUIRED if name not in header]
-            if not absent:
-                return header, [row for row in rows[position + 1 :] if any(row[1])]
-            missing = min(missing, absent, key=len)
-    raise ValueError(
-        f"{path} is not a jaxqn benchmark file: it lacks the columns {', '.join(missing)}"
-    )
-
-
-def _record(cells: dict[str, str], where: str) -> Record:
+def _record(cells: dict[str, str], marks: set[str], where: str) -> Record:
     def parsed(name: str, kind: type) -> Any:
         try:
-            return _PARSERS[kind](cells[name])
-        except (ValueError, KeyError):
-            expected = {bool: "1 or 0", int: "a whole number", float: "a number"}[kind]
-            raise ValueError(
-                f"{where}: {name} is {cells[name]!r}, but must be {expected}"
-            ) from None
+            return cells[name] if kind is str else _PARSERS[kind](cells[name], marks)
+        except ValueError as wanted:
+            raise ValueError(f"{where}: {name} is {cells[name]!r}, but must be {wanted}") from None
 
     for name in _REQUIRED:
         if not cells.get(name):
@@ -179,27 +145,18 @@ def _record(cells: dict[str, str], where: str) -> Record:
     return record
 
 
-def _real(cell: str) -> float:
-    cell = re.sub(r"[\s']", "", cell).replace("\N{MINUS SIGN}", "-")
-    # Of a point and a comma, the later is the decimal mark and the other groups digits.
-    grouping = "." if cell.rfind(",") > cell.rfind(".") else ","
-    return float(cell.replace(grouping, "").replace(",", "."))
-
-
-def _whole(cell: str) -> int:
-    if re.fullmatch(r"[1-9]\d{0,2}([.,]\d{3})+", cell):
-        if re.fullmatch(r"\d+[.,]000", cell):
-            raise ValueError("grouped digits or three decimals")
-        cell = re.sub("[.,]", "", cell)
-    value = _real(cell)
-    if not (value >= 0 and value.is_integer()):
-        raise ValueError("not whole")
+def _whole(cell: str, marks: set[str]) -> int:
+    if not ((value := as_number(cell, marks)) >= 0 and value.is_integer()):
+        raise ValueError("a whole number")
     return int(value)
 
 
-def _flag(cell: str) -> bool:
-    words = {"true": True, "false": False, "yes": True, "no": False}
-    return words[cell.lower()] if cell.isalpha() else {0: False, 1: True}[_whole(cell)]
+def _flag(cell: str, marks: set[str]) -> bool:
+    if re.fullmatch(r"true|yes|1([.,]0*)?", cell, re.IGNORECASE):
+        return True
+    if re.fullmatch(r"false|no|0([.,]0*)?", cell, re.IGNORECASE):
+        return False
+    raise ValueError("1 or 0")
 
 
-_PARSERS: dict[type, Callable[[str], Any]] = {str: str, float: _real, int: _whole, bool: _flag}
+_PARSERS: dict[type, Callable[[str, set[str]], Any]] = {float: as_number, int: _whole, bool: _flag}

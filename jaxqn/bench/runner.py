@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn.bench import machine
-from jaxqn.bench.records import Record, StrPath, read_csv, writing
+from jaxqn.bench.records import Record, read_csv, writing
+from jaxqn.bench.sheets import StrPath
 from jaxqn.calls.options import Options, parse, require_count
 from jaxqn.calls.progress import progress_bar
 from jaxqn.methods.named import Method, get
@@ -72,13 +73,13 @@ def run(
     ]
     with (
         progress_bar(sum(len(job[2]) for job in jobs), "solve", progress) as report,
-        writing(csv, records) as write,
+        writing(csv, records, resume) as write,
         jax.enable_x64(True),
         jax.default_device(target),
     ):
         for label, problem, starts in jobs:
             for fields in _measure(labelled[label], problem, starts, gtol, maxiter, repeats):
-                records.append(Record(label, problem.name, problem.n, **fields, **setting))
+                records.append(Record(label, str(problem.name), problem.n, **fields, **setting))
                 write(records[-1])
                 report(1)
     return records
@@ -94,21 +95,24 @@ def _labelled(methods: Any) -> dict[str, str | Method]:
         raise ValueError("methods is empty")
     for method in methods.values():
         get(method, 1)
-    return dict(methods)
+    labelled = {str(label): method for label, method in methods.items()}
+    if len(labelled) < len(methods) or "" in labelled:
+        raise ValueError(f"the labels of methods must be distinct, and not empty: {list(methods)}")
+    return labelled
 
 
 def _distinct(problems: Any) -> list[Problem]:
     chosen = suite(problems) if isinstance(problems, str) else list(problems)
     if not chosen or not all(isinstance(problem, Problem) for problem in chosen):
         raise TypeError("problems must be a suite's name, or a list of jaxqn.problems.Problem")
-    if len({(problem.name, problem.n) for problem in chosen}) < len(chosen):
+    if len({(str(problem.name), problem.n) for problem in chosen}) < len(chosen):
         raise ValueError("two problems have the same name and dimension: rename one")
     return chosen
 
 
 def _missing(label: str, problem: Problem, done: set[Any]) -> list[int]:
     starts = range(len(problem.starts))
-    return [start for start in starts if (label, (problem.name, problem.n, start)) not in done]
+    return [start for start in starts if (label, (str(problem.name), problem.n, start)) not in done]
 
 
 def _measure(

@@ -81,8 +81,11 @@ def reach(x: Array) -> Array:
 
 
 def within_reach(unit: Array, x: Array, g: Array) -> Array:
-    """Far from a minimum one stiff term may dwarf the rest, which would be flung away unnoticed."""
-    most = reach(x) / length(unit * g)
+    """Far from a minimum one stiff term may dwarf the rest, which would be flung away unnoticed.
+
+    Many like terms dwarf nothing, so with many variables their sum counts for less.
+    """
+    most = reach(x) * max(x.size / MOST_PROBED, 1) / length(unit * g)
     return where((most > 0) & (most < unit), most, unit)
 
 

@@ -160,3 +160,42 @@ def test_damaged_files(tmp_path):
         path.write_text(damaged)
         with pytest.raises(ValueError, match=words):
             bench.read_csv(path)
+
+
+def test_resuming_keeps_what_a_user_added(tmp_path):
+    path, options = tmp_path / "run.csv", {"resume": True, "repeats": 0}
+    bench.run({5: "auto"}, [BOWL], csv=path, **options)
+    header, *rows = path.read_text().splitlines()
+    lines = ["My title", f"Remark,{header}", *(f'"row {i}, seen",{r}' for i, r in enumerate(rows))]
+    path.write_text("\n".join(lines[:-1]) + "\n")
+    records = bench.run({5: "auto"}, [BOWL], csv=path, **options)
+    assert [r[:4] for r in bench.read_csv(path)] == [r[:4] for r in records]
+    assert [(r.method, r.start) for r in records] == [("5", 0), ("5", 1), ("5", 2)]
+    with path.open(newline="") as file:
+        last_cells = [row[-1] for row in reader(file)]
+    assert last_cells == ["My title", "Remark", "row 0, seen", "row 1, seen", ""]
+
+
+@pytest.mark.parametrize("cell", [0, 4, -2, -1])
+@pytest.mark.parametrize("lines", [[2], [2, 5], [10]])
+def test_a_stray_quote_names_its_line(lines, cell, tmp_path):
+    rows = [line.split(",") for line in FORMAT_1.read_text().replace('"', "").splitlines()]
+    for line in lines:
+        rows[line][cell] = '"' + rows[line][cell]
+    (tmp_path / "stray.csv").write_text("".join(",".join(row) + "\n" for row in rows))
+    with pytest.raises(ValueError, match=f"line {lines[0] + 1}: a quote"):
+        bench.read_csv(tmp_path / "stray.csv")
+
+
+def test_a_comma_before_three_digits_has_one_reading(tmp_path):
+    def read(nfev, seconds, other):
+        header = "method;problem;n;start;solved;nit;nfev;run_seconds;fun"
+        (tmp_path / "a.csv").write_text(f"{header}\na;p;2;0;1;3;{nfev};{seconds};{other}\n")
+        return bench.read_csv(tmp_path / "a.csv")[0][6:8]
+
+    assert read("1,234", "1,234", "0.5") == (1234, 1234)
+    assert read("1.234", "1,234", "0,5") == (1234, 1.234)
+    with pytest.raises(ValueError, match="line 2: nfev is '1,234', but must be a whole"):
+        read("1,234", "1,234", "0,5")
+    with pytest.raises(ValueError, match="line 2: run_seconds is '1,234'"):
+        read("7", "1,234", "5")

@@ -187,3 +187,11 @@ def test_pandas():
 def test_numbers_in_x0_that_cannot_be_reached_are_reported():
     with pytest.warns(UserWarning, match="SimpleNamespace, which is no pytree"):
         minimize(lambda p: distance(p[0], p[1].target), (STARTS[0], SimpleNamespace(target=1.0)))
+
+
+def test_a_random_key_for_each_start():
+    keys = jax.random.split(jax.random.key(0), 3)
+    result = minimize_batch(
+        lambda x, key: distance(x, jax.random.normal(key, (2,))), STARTS, keys, args_axes=0
+    )
+    assert_allclose(result.x, [jax.random.normal(key, (2,)) for key in keys], rtol=1e-5)

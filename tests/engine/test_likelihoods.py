@@ -8,9 +8,9 @@ from helpers import rosenbrock, uniform
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.experimental.ode import odeint
-from likelihoods import MODELS, poisson
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.shared.likelihoods import MODELS, poisson
 from jaxqn import Status, minimize, minimize_batch, problems
 
 both_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -5,9 +5,9 @@ import re
 import jax
 import numpy as np
 import pytest
-from a100 import DEVICE, compile_for_gpu, device_bytes, trips_of
 from helpers import bowl, rosenbrock
 
+from benchmarks.shared.a100 import DEVICE, compile_for_gpu, device_bytes, trips_of
 from jaxqn import minimize, minimize_batch
 from jaxqn.calls.arguments import make_call
 from jaxqn.calls.options import Options, parse

@@ -69,3 +69,13 @@ def test_complex_parameters(from_state):
 
     z, _ = run_optax(optax_transform("lbfgs"), fun, jnp.array(-1.2 + 1j), 80, from_state)
     assert_allclose(z, 1 + 1j, atol=1e-6)
+
+
+def test_frozen_parameters_stay():
+    def fun(p):
+        return (p["a"] - 1) ** 2 + (p["b"] - 2) ** 2 + p["a"] * p["b"] / 2
+
+    chain = optax.chain(optax.freeze({"a": True, "b": False}), optax_transform("lbfgs"))
+    params, _ = run_optax(chain, fun, {"a": jnp.zeros(()), "b": jnp.zeros(())}, 10)
+    assert params["a"] == 0
+    assert_allclose(params["b"], 2)

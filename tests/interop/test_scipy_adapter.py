@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -170,3 +171,25 @@ def test_a_plain_objective_gets_no_tracer():
         return (first - 3) ** 2 + (x[1] - 1) ** 2
 
     assert_allclose(scipy_solve(fun).x, [3, 1], atol=1e-6)
+
+
+def test_the_objective_runs_under_the_users_settings():
+    def target():
+        return jax.random.normal(jax.random.key(0), (2,))
+
+    with jax.enable_x64(False):
+        assert_allclose(scipy_solve(lambda x: jnp.sum((x - target()) ** 2)).x, target(), rtol=1e-5)
+
+
+def test_the_objective_is_called_for_every_evaluation():
+    target = [1.0]
+    result = scipy_solve(
+        lambda x: jnp.sum(jnp.cosh(x - target[0])), callback=lambda x: target.__setitem__(0, 2.0)
+    )
+    assert_allclose(result.x, 2, rtol=1e-5)
+
+
+def test_maxfun_counts_the_calls_for_differences():
+    counted = mock.Mock(side_effect=rosen)
+    assert scipy_solve(counted, np.zeros(50), options={"maxfun": 200}).status == 1
+    assert counted.call_count < 400

@@ -2,13 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import himmelblau
+from helpers import himmelblau, uniform
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxqn import multistart, problems
-from jaxqn.starts.grouping import group
+from jaxqn import Status, multistart, problems
+from jaxqn.starts.grouping import group, group_overlapping
 from jaxqn.starts.sampling import sample_box
 
 BOX = ([-3, -2], [3, 2])
@@ -116,3 +116,74 @@ def test_grouping_a_million_points():
 def test_wrong_calls(options, words):
     with pytest.raises(ValueError, match=words):
         multistart(himmelblau, **options)
+
+
+def test_a_flat_minimum_is_one():
+    for dtype in np.float32, np.float64:
+        found = multistart(lambda x: 1 + jnp.sum(x**4), uniform(100, 2, dtype))
+        assert found.counts.tolist() == [100]
+        assert found.unseen == 0
+
+
+@pytest.mark.parametrize("gtol", [None, 1e-4])
+def test_the_count_is_the_same_in_any_units_and_offsets(gtol):
+    def fun(x, unit, center, scale, offset):
+        a, b = x / unit - center
+        return scale * (((a / 0.005) ** 2 - 1) ** 2 + 20 * a + b**2) + offset
+
+    cases = [((1, 1), (0, 0), 1, 0), ((1, 1), (0, 5), 1, 0), ((1, 1), (30, -1e4), 1, 1e3)]
+    for unit, center, *rest in cases + [((1e-7, 1e5), (0, 5), 1e-9, 0)] * (gtol is None):
+        args = np.array(unit, float), np.array(center, float), *map(np.float64, rest)
+        starts = (5 * uniform(64, 2) + args[1]) * args[0]
+        assert len(multistart(fun, starts, args, gtol=gtol).counts) == 2
+
+
+def test_values_in_a_small_unit_are_told_apart():
+    starts = np.array([-2, -0.5, 0.5, 2])
+    found = multistart(lambda x: 1e-6 * ((x**2 - 1) ** 2 + 0.3 * x), starts, distinct="fun")
+    assert found.counts.tolist() == [2, 2]
+
+
+@pytest.mark.parametrize("lower", [None, [-9, 0]])
+def test_saddles_alone_are_no_success(lower):
+    starts = np.array([[1.0, 0], [-2, 0]])
+    found = multistart(lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, starts, gtol=1e-4, lower=lower)
+    assert (len(found.counts), found.success) == (0, False)
+
+
+def test_an_inflection_is_no_minimum():
+    found = multistart(lambda x: x**3 + x**4, np.array([0, 0.001, -2]), gtol=1e-4)
+    assert found.labels.tolist() == [-1, -1, 0]
+
+
+def test_a_plateau_is_listed_and_marked():
+    def fun(p):
+        return (
+            (p["a"] - 1) ** 2 + 1 + jnp.exp(-p["b"]) - 22 * jnp.exp(-((p["b"] + 3) ** 2) * 4 - 0.3)
+        )
+
+    starts = {"a": np.zeros(4), "b": np.array([0.0, 1, 2, -3])}
+    found = multistart(fun, starts)
+    assert found.minima.status.tolist() == [Status.PLATEAU, Status.CONVERGED]
+    assert (found.counts.tolist(), found.success, found.unseen) == ([3, 1], False, 0.25)
+    assert "PLATEAU" in repr(found).splitlines()[2]
+
+
+def test_many_variables_in_two_wells():
+    starts = uniform(6, 300)
+    starts[:, 0] = [-1.2, -0.9, -1.1, 0.8, 1.1, 1.3]
+    found = multistart(
+        lambda x: (x[0] ** 2 - 1) ** 2 + 0.01 * jnp.sum((x[1:] - 1) ** 2), starts, gtol=1e-5
+    )
+    assert found.counts.tolist() == [3, 3]
+
+
+def test_merge_tol_joins_near_minima():
+    starts = np.array([-10, -0.9, 0.9, 10])
+    found = multistart(lambda x: (x**2 - 1) ** 2 + 0.1 * x, starts, merge_tol=0.9)
+    assert found.counts.tolist() == [4]
+
+
+def test_a_vague_point_does_not_join_two_sharp_ones():
+    points, radii = np.array([[0.0], [1], [0.4], [5]]), np.array([[0.01], [0.02], [2], [0]])
+    assert group_overlapping(points, radii).tolist() == [0, 1, 0, 3]

@@ -1,25 +1,28 @@
 """Time jaxqn against its peers, warm and from the first call. See docs/performance.md."""
 
 import argparse
+import os
+import tempfile
 from collections.abc import Callable
 from functools import cache, partial
-from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import Worker, print_setting, print_table, race, seconds_of
 from jax import Array
-from rivals import JAX_PEERS, SCIPY_PEERS, solve_with_scipy, tolerances
-from workloads import FIRST_AT_DEFAULTS, NUMBERS, Workload, workload
 
 import jaxqn
-from jaxqn.plots import new_figure
+from benchmarks.shared.harness import Worker, print_setting, print_table, race, seconds_of, warm_up
+from benchmarks.shared.rivals import JAX_PEERS, SCIPY_PEERS, solve_with_scipy, tolerances
+from benchmarks.shared.workloads import FIRST_AT_DEFAULTS, NUMBERS, Workload, workload
 
 MAXITER = 2000
 SUBSAMPLE = 16
 DIFFERENTIATED = 6
+# Without gtol, Newton's step may gain at most this share of max(|f|, 1).
+GAIN = {"float64": 1e-10, "float32": 1e-5}
 
 
 class Entry(NamedTuple):
@@ -31,37 +34,37 @@ class Entry(NamedTuple):
 
 
 class Test(NamedTuple):
-    """The outside test: a gradient's norm, and the shares of starts that must meet it."""
+    """The outside test: the largest error, and the shares of starts that must be within it."""
 
-    norm: float
-    aim: float = 0.999
+    error: float
+    aim: float
     least: float = 0.9
     """Giving up is quick, so a peer below this share is compared only if none solves more."""
 
 
 class Score(NamedTuple):
     entry: Entry
-    first_seconds: float
     run_seconds: float
-    norms: np.ndarray
+    errors: np.ndarray
 
     def share(self, test: Test) -> float:
-        return float(np.mean(self.norms <= test.norm))
+        return float(np.mean(self.errors <= test.error))
 
 
 class Summary(NamedTuple):
     name: str
     peer: str
     warm: list[float]
-    """The seconds of our direct call, ours in jit, and the best peer."""
+    """The seconds of our direct call, ours in jit, ours as `serial`, and the best peer."""
     first: list[float]
-    """Those of the first call: ours, Optax's and Optimistix's, both under lax.map."""
+    """Those of the first call: ours with the disk empty and filled, and Optimistix's."""
 
 
 def solve_batch(work: Workload, solver: str, form: str, x0s: Array, args: Any, tol: Any) -> Array:
     if solver == "jaxqn":
-        limits = {} if tol is None else {"gtol": tol, "maxiter": MAXITER}
-        return jaxqn.minimize_batch(work.fun, x0s, args, args_axes=0, **limits).x  # type: ignore[arg-type]
+        limits: Any = {} if tol is None else {"gtol": tol, "maxiter": MAXITER}
+        limits["schedule"] = "serial" if form == "serial" else "auto"
+        return jaxqn.minimize_batch(work.fun, x0s, args, args_axes=0, **limits).x
 
     def one(row: Any) -> Array:
         return JAX_PEERS[solver](work.fun, *row, tol, MAXITER).x
@@ -89,7 +92,7 @@ def program(number: int, solver: str, form: str, gradient: bool) -> Callable[[An
         rows = [(work.x0s[i], [arg[i] for arg in work.args]) for i in range(SUBSAMPLE)]
         return lambda tol: np.array([one(*row, tol, MAXITER).x for row in rows])
     solve: Any = partial(solve_batch, work, solver, form)
-    if form != "direct":
+    if form not in ("direct", "serial"):
         solve = jax.jit(partial(with_gradient, solve) if gradient else solve)
     return partial(solve, work.x0s, work.args)
 
@@ -105,23 +108,25 @@ def runner(entry: Entry) -> Callable[[], Any]:
 
 
 def score(entry: Entry) -> Score:
-    """`first_seconds` includes the compiling only at a program's first tolerance."""
     work, run = workload(entry.number), runner(entry)
-    first, _ = seconds_of(run)
+    run()
     seconds, result = seconds_of(run)
-    compiling = first - seconds
     if seconds < 0.1:
         seconds = race([run], 3)[0]
     xs = result[0] if entry.gradient else result
-    seconds *= len(work.x0s) / len(xs)
-    rows = (np.asarray(a, float)[: len(xs)] for a in (xs, *work.args))
-    norms = np.linalg.norm(gradients_of(work.fun)(*rows), axis=1)
-    return Score(entry, compiling + seconds, seconds, norms)
+    rows = [np.asarray(a, float)[: len(xs)] for a in (xs, *work.args)]
+    f, g = map(np.asarray, batched(jax.value_and_grad, work.fun)(*rows))
+    errors = np.linalg.norm(g, axis=1)
+    if work.gtol is None:
+        curvatures, axes = np.linalg.eigh(np.nan_to_num(batched(jax.hessian, work.fun)(*rows)))
+        gain = np.sum(np.einsum("bij,bi->bj", axes, g) ** 2 / np.abs(curvatures), axis=1) / 2
+        errors = gain / np.maximum(np.abs(f), 1)
+    return Score(entry, seconds * len(work.x0s) / len(xs), errors)
 
 
 @cache
-def gradients_of(fun: Callable[..., Array]) -> Callable[..., Array]:
-    return jax.jit(jax.vmap(jax.grad(fun)))
+def batched(derivative: Any, fun: Callable[..., Array]) -> Callable[..., Any]:
+    return jax.jit(jax.vmap(derivative(fun)))
 
 
 def final(entries: list[Entry | None]) -> list[float]:
@@ -131,22 +136,27 @@ def final(entries: list[Entry | None]) -> list[float]:
     return [medians[entry] if entry else np.nan for entry in entries]
 
 
-def warm_up() -> None:
-    jax.config.update("jax_enable_x64", True)
-    jax.jit(jax.grad(jnp.sin))(1.0)
+def first_calls(entries: list[Entry]) -> list[float]:
+    """Each with nothing compiled or traced. The first finds the disk empty, and the rest filled."""
+    seconds = []
+    with tempfile.TemporaryDirectory() as name, mock.patch.dict(os.environ, JAXQN_CACHE_DIR=name):
+        for entry in entries:
+            jax.clear_caches()
+            program.cache_clear()
+            seconds.append(seconds_of(runner(entry))[0])
+    return seconds
 
 
 def calibrated(worker: Worker, limit: float, entry: Entry, test: Test) -> Score | None:
     """The score at the loosest tolerance that meets the aim, or solves as much as any does."""
     scores: list[Score] = []
-    ladder = tolerances(entry.solver, test.norm)
-    if entry.number >= FIRST_AT_DEFAULTS:  # the aim is lower, so a looser one may do
-        ladder = [100 * ladder[0], 10 * ladder[0], 3 * ladder[0], *ladder]
+    ladder = tolerances(entry.solver, test.error)
+    if entry.number >= FIRST_AT_DEFAULTS:
+        ladder = [10.0**-power for power in range(1, 10)]
     for tol in ladder:
         if (found := worker.call(limit, score, entry._replace(tol=tol))) is None:
             break
-        compiling = (first := [*scores, found][0]).first_seconds - first.run_seconds
-        scores.append(found._replace(first_seconds=compiling + found.run_seconds))
+        scores.append(found)
         if found.share(test) >= test.aim:
             return scores[-1]
     best = max((s.share(test) for s in scores), default=0)
@@ -161,12 +171,7 @@ def heats(worker: Worker, options: Any, number: int, gradient: bool) -> tuple[An
         scores["jaxqn", form] = worker.call(
             None, score, Entry(number, "jaxqn", form, gtol, gradient)
         )
-    # At default options, a peer's median answer must be as good as our 99th percentile.
-    test = (
-        Test(gtol)
-        if gtol
-        else Test(float(np.quantile(scores["jaxqn", "jit"].norms, 0.99)), 0.5, 0.5)
-    )
+    test = Test(gtol, 0.999) if gtol else Test(GAIN[workload(number).x0s.dtype.name], 0.99)
     limit, peers = options.limit, [s for s in JAX_PEERS if not gradient or "Optimistix" in s]
     for solver in peers:
         entry = Entry(number, solver, "lax.map", gradient=gradient)
@@ -183,13 +188,13 @@ def heats(worker: Worker, options: Any, number: int, gradient: bool) -> tuple[An
         scores[solver, "loop"] = calibrated(worker, limit, Entry(number, solver, "loop"), test)
 
     def cells(s: Score) -> list[str]:
-        times = [f"{1e3 * s.run_seconds:,.0f}", f"{s.first_seconds:.1f}"]
-        return [f"{s.entry.tol:.0e}" if s.entry.tol else "default", *times, f"{s.share(test):.2%}"]
+        tol = f"{s.entry.tol:.0e}" if s.entry.tol else "default"
+        return [tol, f"{1e3 * s.run_seconds:,.0f}", f"{s.share(test):.2%}"]
 
-    late = ["", f"over the limit of {limit:g} s", "", ""]
+    late = ["", f"over the limit of {limit:g} s", ""]
     print_table(
         f"{number}. {workload(number).name}" + ", value and gradient" * gradient,
-        ["Solver", "Form", "Tolerance", "Warm, ms", "First call, s", f"‖g‖ <= {test.norm:.0e}"],
+        ["Solver", "Form", "Tolerance", "Warm, ms", "Right"],
         ([*key, *(cells(s) if s else late)] for key, s in scores.items()),
     )
     return {key: s for key, s in scores.items() if s}, test
@@ -206,12 +211,14 @@ def measure(worker: Worker, options: Any, number: int) -> Summary:
     scores, test = heats(worker, options, number, False)
     best = fastest(scores, test, "lax.map", "jit(vmap)")
     ours = [scores["jaxqn", form].entry for form in ("direct", "jit")]
-    warm = worker.call(None, final, [*ours, best])
-    keys = ("jaxqn", "direct"), ("Optax L-BFGS", "lax.map"), ("Optimistix BFGS", "lax.map")
-    first = [scores[key].first_seconds if key in scores else np.nan for key in keys]
+    warm = worker.call(None, final, [*ours, ours[0]._replace(form="serial"), best])
+    first = worker.call(None, first_calls, [ours[0], ours[0]])
+    peer = scores.get(("Optimistix BFGS", "lax.map"))
+    first += worker.call(None, first_calls, [peer.entry]) if peer else [np.nan]
     label = f"{best.solver}, {best.form}" if best else "none within the limit"
     summary = Summary(f"{number}. {workload(number).name}", label, warm, first)
-    print(f"\nMedians, ms: {', '.join(f'{1e3 * t:.1f}' for t in warm)} (direct, jit, {label})")
+    print(f"\nMedians, ms (direct, jit, serial, {label}): {np.round(1e3 * np.array(warm), 1)}")
+    print(f"First calls, s (disk empty, filled, Optimistix): {np.round(first, 2)}", flush=True)
     return summary
 
 
@@ -226,44 +233,19 @@ def differentiate(worker: Worker, options: Any) -> None:
 
 def report(summaries: list[Summary]) -> None:
     def cells(s: Summary) -> list[str]:
-        direct, jitted, peer = s.warm
-        ratios = (f"{ratio:.1f}" for ratio in (peer / direct, peer / jitted))
-        row = [s.name, f"{1e3 * direct:.0f}", s.peer, *ratios, *(f"{t:.1f}" for t in s.first)]
+        direct, jitted, serial, peer = s.warm
+        figures = (f"{a:.1f}" for a in (peer / direct, peer / jitted, direct / serial, *s.first))
+        row = [s.name, f"{1e3 * direct:.0f}", s.peer, *figures]
         return ["over the limit" if cell == "nan" else cell for cell in row]
 
     header = ["Workload", "jaxqn, ms", "Fastest peer", "Peer / direct", "Peer / jit"]
-    header += ["First call, s", "Optax's", "Optimistix's"]
+    header += ["Direct / serial", "First call, s: disk empty", "filled", "Optimistix's"]
     print_table("Ratios of medians", header, map(cells, summaries))
     first = np.log([s.first for s in summaries])
-    optax, optimistix = np.exp(np.nanmean(first[:, :1] - first[:, 1:], axis=0))
-    print(f"\nOur first call takes {optax:.2f} times Optax's, and {optimistix:.2f} Optimistix's.")
-
-
-def draw(summaries: list[Summary], path: Path) -> None:
-    figure, (warm, first) = new_figure(2)
-    figure.set_size_inches(10, 1.5 + 0.4 * len(summaries))
-    rows = np.arange(len(summaries))
-    for axis, times, peer, label, digits in (
-        (
-            warm,
-            [1e3 * np.array(s.warm)[[0, 2]] for s in summaries],
-            "fastest peer",
-            "warm call, ms",
-            0,
-        ),
-        (first, [s.first[:2] for s in summaries], "Optax", "first call, s", 1),
-    ):
-        for column, (name, color) in enumerate((("jaxqn", "C0"), (peer, "0.6"))):
-            widths = np.array(times)[:, column]
-            bars = axis.barh(rows + 0.4 * column - 0.2, widths, 0.4, label=name, color=color)
-            axis.bar_label(bars, fmt=f"{{:,.{digits}f}}", padding=2, fontsize=7)
-        axis.set(xlabel=f"{label} (JAX {jax.__version__}, CPU)", ylim=(len(rows) - 0.4, -0.6))
-        axis.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
-    warm.set(xscale="log", yticks=rows, yticklabels=[s.name for s in summaries])
-    first.set(yticks=rows, yticklabels=[])
-    for axis in warm, first:
-        axis.margins(x=0.12)
-    figure.savefig(path, dpi=100)
+    empty, filled = np.exp(np.nanmean(first[:, :2] - first[:, 2:], axis=0))
+    print(
+        f"\nOur first call takes {filled:.2f} times Optimistix's; {empty:.2f} with an empty disk."
+    )
 
 
 def main() -> None:
@@ -271,7 +253,6 @@ def main() -> None:
     parser.add_argument("--workloads", type=int, nargs="+", choices=NUMBERS, default=NUMBERS)
     parser.add_argument("--limit", type=float, default=15, help="seconds for each try of a peer")
     parser.add_argument("--quick", action="store_true", help="no SciPy, and one peer under vmap")
-    parser.add_argument("--plot", type=Path, help="where to save a chart")
     options = parser.parse_args()
     warm_up()
     print_setting()
@@ -281,8 +262,6 @@ def main() -> None:
         differentiate(worker, options)
     worker.close()
     report(summaries)
-    if options.plot:
-        draw(summaries, options.plot)
 
 
 if __name__ == "__main__":

@@ -8,15 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import Worker, print_table, race, run_parts, seconds_of
 from jax import Array
-from peers import warm_up
-from rivals import JAX_PEERS, solve_with_scipy
 from scipy.linalg.blas import dger
 from scipy.optimize import minimize, rosen, rosen_der
-from workloads import GTOL, chained_rosenbrock, extended_rosenbrock
 
 import jaxqn
+from benchmarks.shared.harness import Worker, print_table, race, run_parts, seconds_of, warm_up
+from benchmarks.shared.rivals import JAX_PEERS, solve_with_scipy
+from benchmarks.shared.workloads import GTOL, chained_rosenbrock, extended_rosenbrock
 
 
 def uniform(*shape: int) -> Array:

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cutest import catalog
-from harness import print_table, run_parts
-from rivals import solve_with_scipy
-from workloads import chained_rosenbrock, extended_rosenbrock
 
 import jaxqn
+from benchmarks.reliability.cutest import catalog
+from benchmarks.shared.harness import print_table, run_parts
+from benchmarks.shared.rivals import solve_with_scipy
+from benchmarks.shared.workloads import chained_rosenbrock, extended_rosenbrock
 
 LARGEST, DRAWS = 12, 2
 
@@ -45,7 +45,7 @@ def small() -> None:
     for name, problem in catalog(LARGEST).items():
         fun = partial(problem.objective, args=problem.args)
         x0 = np.asarray(problem.y0, float)
-        results, xs = solve_in_units(fun, x0, DRAWS, schedule="serial")
+        results, xs = solve_in_units(fun, x0, DRAWS)
         evaluate = jax.jit(jax.value_and_grad(fun))
         for i in range(1, 1 + DRAWS):
             right, success = is_right(evaluate, xs[i]), bool(results.success[i])

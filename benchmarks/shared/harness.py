@@ -79,3 +79,8 @@ def run_parts(description: str | None, *functions: Callable[[], None]) -> None:
     print_setting()
     for name in names:
         parts[name]()
+
+
+def warm_up() -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.jit(jax.grad(jax.numpy.sin))(1.0)

@@ -10,11 +10,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import print_table, race, seconds_of
-from rivals import JAX_PEERS, tolerances
-from workloads import extended_rosenbrock
 
 import jaxqn
+from benchmarks.shared.harness import print_table, race, seconds_of
+from benchmarks.shared.rivals import JAX_PEERS, tolerances
+from benchmarks.shared.workloads import extended_rosenbrock
 from jaxqn.bench import machine
 from jaxqn.plots import new_figure
 

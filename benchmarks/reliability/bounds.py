@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import jaxopt
 import numpy as np
-from cutest import GTOL, LARGEST_SMALL, MAXITER, catalog, starts_of
-from harness import print_table, race, run_parts
-from rivals import solve_with_scipy, tolerances
 from scipy.optimize import nnls
-from workloads import chained_rosenbrock, peak_data, peak_fit
 
 import jaxqn
+from benchmarks.reliability.cutest import GTOL, LARGEST_SMALL, MAXITER, catalog, starts_of
+from benchmarks.shared.harness import print_table, race, run_parts
+from benchmarks.shared.rivals import solve_with_scipy, tolerances
+from benchmarks.shared.workloads import chained_rosenbrock, peak_data, peak_fit
 
 SCIPY, SUBSAMPLE = "SciPy L-BFGS-B", 16
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from harness import print_setting, print_table
-from likelihoods import HELD_OUT_MODELS, MODELS, Model
-from rivals import Answer, solve_with_scipy, stacked
 
 import jaxqn
+from benchmarks.shared.harness import print_setting, print_table
+from benchmarks.shared.likelihoods import HELD_OUT_MODELS, MODELS, Model
+from benchmarks.shared.rivals import Answer, solve_with_scipy, stacked
 
 STARTS, FLUNG = 8, 100
 # All losses are negative log-likelihoods, so 0.005 is a tenth of a standard error.

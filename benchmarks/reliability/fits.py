@@ -8,12 +8,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import print_setting, print_table
 from iminuit import Minuit
-from models import FAMILIES, HELD_OUT, Family
-from rivals import JAX_PEERS, Answer, on_host, solve_with_scipy, stacked
 
 import jaxqn
+from benchmarks.shared.harness import print_setting, print_table
+from benchmarks.shared.models import FAMILIES, HELD_OUT, Family
+from benchmarks.shared.rivals import JAX_PEERS, Answer, on_host, solve_with_scipy, stacked
 
 MAXITER = 1000
 # Optimistix and Optax have no default tolerance. For each batch they get their best of these.

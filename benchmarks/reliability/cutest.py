@@ -15,10 +15,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import print_setting, print_table, seconds_of
-from rivals import JAX_PEERS, SCIPY_PEERS, Answer, solve_with_scipy, tolerances
 
 import jaxqn
+from benchmarks.shared.harness import print_setting, print_table, seconds_of
+from benchmarks.shared.rivals import JAX_PEERS, SCIPY_PEERS, Answer, solve_with_scipy, tolerances
 from jaxqn.bench import Record, plot_profiles, read_csv
 from jaxqn.bench.records import writing
 
@@ -51,17 +51,18 @@ def starts_of(problem: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def solver_for(name: str, fun: Any, evaluate: Any, x0: np.ndarray) -> Callable[..., Any]:
-    """A compiled function from (start, tolerance) to an answer."""
+    """A function from (start, tolerance) to an answer."""
     if name in SCIPY_PEERS:
         return lambda x, tol: solve_with_scipy(name, evaluate, x, (), tol, MAXITER)
+    if name in JAX_PEERS:
+        peer = jax.jit(lambda x, tol: JAX_PEERS[name](fun, x, (), tol, MAXITER))
+        return peer.lower(x0, GTOL).compile()
 
     def solve(x: Any, tol: Any) -> Any:
-        if name in JAX_PEERS:
-            return JAX_PEERS[name](fun, x, (), tol, MAXITER)
         result = jaxqn.minimize(fun, x, method=name, gtol=tol, maxiter=MAXITER)
         return Answer(result.x, result.nit, result.nfev, result.success)
 
-    return jax.jit(solve).lower(x0, GTOL).compile()
+    return solve
 
 
 def start_count(n: int) -> int:

@@ -12,12 +12,12 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from a100 import compile_for_gpu, device_bytes, trips_of
-from harness import print_setting, print_table, seconds_of
-from rivals import JAX_PEERS, optax_loop, tolerances
-from workloads import chained_rosenbrock, extended_rosenbrock
 
 import jaxqn
+from benchmarks.shared.a100 import compile_for_gpu, device_bytes, trips_of
+from benchmarks.shared.harness import print_setting, print_table, seconds_of
+from benchmarks.shared.rivals import JAX_PEERS, optax_loop, tolerances
+from benchmarks.shared.workloads import chained_rosenbrock, extended_rosenbrock
 from jaxqn.schedules import pool
 
 STARTS = {2: 4096, 10: 1024, 100: 128, 1000: 8}

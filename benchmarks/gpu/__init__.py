@@ -1,0 +1,1 @@
+"""What does a batch cost on a GPU? See docs/gpu.md."""

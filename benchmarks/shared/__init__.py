@@ -1,0 +1,1 @@
+"""Problems, peers and timers. Nothing here is run by itself."""

@@ -1,0 +1,1 @@
+"""How soon does the answer come? See docs/performance.md."""
