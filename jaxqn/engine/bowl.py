@@ -50,6 +50,17 @@ def is_firm(survey: Survey) -> Array:
     return ~some(~survey.firm) & (survey.sample is None)
 
 
+def newton(site: Site, survey: Survey, g: Array, rows: Array) -> tuple[Array, Array]:
+    """The step from a gradient g, and -g.step, for the curvatures of `rows` taken as positive."""
+    along = where(rows, dot(survey.S, g), 0)
+    d, decrease = -dot(along, survey.S), dot(along, along)
+    if survey.sample is None:
+        return d, decrease
+    unit = site.unit(survey)  # the units stand in for the curvature that no probe saw
+    rest = unit * (g - dot(along, survey.Y))
+    return d - unit * rest, decrease + dot(rest, rest)
+
+
 def step(site: Site, survey: Survey) -> tuple[Array, Array]:
     """The step of the next try, and whether it may be shortened."""
     tries, reach = survey.tries, lax.sqrt(site.window(survey)[1])
@@ -72,7 +83,8 @@ def record(site: Site, shortens: Array, cramped: Array, survey: Survey, probe: R
     again = stored((short | long) & (survey.tries.made < MOST_TRIES - 1))
     survey = site.with_escape(survey, probe)
     retried = survey._replace(tries=_retried(survey.tries, shape, short, long, factor))
-    kept = _with_row(site, _with_doubt(site, survey, probe, shape, short), probe, shape, short)
+    kept = _with_doubt(site, survey, probe, shape, short)
+    kept = _with_row(site, kept, probe, shape, short | long)
     index = survey.index + 1
     # Where no direction is flat, the long probes have nothing to tell.
     index = where((index == end(probe.s.size)) & is_firm(kept), survey.end, index)
@@ -186,7 +198,7 @@ def _with_doubt(site: Site, survey: Survey, probe: Reading, shape: Shape, short:
     return survey._replace(doubt=where(doubt == 0, survey.doubt, doubt), runaway=runaway)
 
 
-def _with_row(site: Site, survey: Survey, probe: Reading, shape: Shape, short: Array) -> Survey:
+def _with_row(site: Site, survey: Survey, probe: Reading, shape: Shape, unfit: Array) -> Survey:
     sampled, here, unit = survey.sample is not None, _here(survey), site.frame.unit
     felt = shape.is_finite & (shape.bend > 0)
     root = where(felt, lax.rsqrt(shape.bend), 0)
@@ -195,7 +207,7 @@ def _with_row(site: Site, survey: Survey, probe: Reading, shape: Shape, short: A
     # A probe that is not quite conjugate borrows curvature from the earlier directions.
     borrowed = where(survey.firm, dot(survey.S, y), 0)
     is_firm = (shape.sy > 0.5 * shape.bend) & (dot(borrowed, borrowed) < 0.5)
-    is_firm &= (shape.is_bowl & ~short) | site.first
+    is_firm &= (shape.is_bowl & ~unfit & ~_may_be_a_slope(site, survey, probe, shape)) | site.first
     is_held: Any = np.False_ if sampled else ~some(site.free(here))  # probed for its unit alone
     row = lax.iota(jnp.int32, len(survey.S)) + sampled * units.SAMPLES == survey.index
     taken = survey._replace(
@@ -207,6 +219,15 @@ def _with_row(site: Site, survey: Survey, probe: Reading, shape: Shape, short: A
         return taken
     stiffness = _stiffness(site, survey, probe, shape)
     return taken._replace(H=survey.H + outer(s / unit), stiffness=stiffness)
+
+
+def _may_be_a_slope(site: Site, survey: Survey, probe: Reading, shape: Shape) -> Array:
+    """In a valley so flat, rounding picks the side to probe. A long way back up a slope to
+    infinity then looks like a bowl."""
+    x, origin = site.point.x, site.frame.start.x
+    is_far = lax.abs(probe.s) > 0.1 * lax.max(lax.abs(x), lax.abs(x - origin))
+    is_flat = shape.sy < 10 * site.precision.eps**0.5 * shape.uncoupled
+    return is_flat & some(_here(survey) & is_far)
 
 
 def _stiffness(site: Site, survey: Survey, probe: Reading, shape: Shape) -> Array:

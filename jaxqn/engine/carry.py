@@ -143,7 +143,8 @@ class Survey(NamedTuple):
     drift: Array
     """The part of x - x0 along the other directions."""
     onward: Array
-    """The size of s.y on going as far again."""
+    wall: Array
+    """How much of the rise, on going as far again, is the valley's floor and its walls."""
     escape: Array
     drop: Array
     """The step to the lowest probe that is clearly below the point, and its change of f."""

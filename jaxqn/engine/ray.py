@@ -10,10 +10,11 @@ from jax import Array, lax
 from jaxqn.engine import bowl
 from jaxqn.engine.carry import Survey
 from jaxqn.engine.site import Reading, Site
-from jaxqn.methods.algebra import dot, select, smallest, some, where
+from jaxqn.engine.units import is_positive
+from jaxqn.methods.algebra import dot, largest, select, smallest, some, where
 from jaxqn.status import Status
 
-PROBES, MOST_TRIES = 2, 3
+PROBES, MOST_TRIES = 2, 4
 # A slope rises behind by more than this many times what the onward probe has felt.
 ASYMMETRY = 2000
 # A bound ends the slope if it lies within so many times the way that the solve has come.
@@ -33,11 +34,14 @@ def drift(x: Array, origin: Array, d: Array, is_sampled: bool) -> Array:
 
 
 def step(site: Site, survey: Survey) -> Array:
-    """Back, each try stops ten times nearer to where the way began, or to the origin."""
+    """Back, each try stops ten times nearer to where the farthest drifter would be zero.
+
+    If that does not lie behind, it is where the way began.
+    """
     multiple, is_bounded = _to_bound(site, survey)
-    drift = where(_drifts(site, survey), survey.drift * survey.stiffness, 0)
-    way = dot(drift, site.point.x * survey.stiffness) / dot(drift, drift)
-    way = where((way > 0) & (way < 1), way, 1)
+    drift = where(_drifts(site, survey), survey.drift, 0)
+    way = largest(where(lax.abs(drift) == largest(drift), jnp.maximum(site.point.x / drift, 0), 0))
+    way = where(is_positive(way), way, 1)
     back = way * (0.1 * survey.tries.length - 1)
     return where(_is_onward(survey), where(is_bounded, multiple, way), back) * survey.drift
 
@@ -46,10 +50,13 @@ def record(site: Site, survey: Survey, probe: Reading) -> Survey:
     (s, y, rise), noise, tries = probe, site.noise(survey), survey.tries
     is_onward, stiff, drifts = _is_onward(survey), s * survey.stiffness, _drifts(site, survey)
     is_level = rise <= noise + site.precision.flat * dot(stiff, stiff)
-    # Where only the direction of x matters, the drift's error grows on the way back.
-    error = ASYMMETRY * survey.onward / (tries.length * tries.length) + 10 * noise
-    is_slope = ~is_onward & (rise > error)
-    again = ~is_onward & (rise <= 10 * noise) & (tries.made < MOST_TRIES - 1)
+    # The drift is not exact, and so climbs the valley's walls a little. Their slope shows how far.
+    # So did the onward probe, though where only the direction of x matters they steepen behind.
+    wall = bowl.newton(site, survey, site.free(site.g + y), survey.firm)[1]
+    most = where(is_onward, wall, ASYMMETRY * survey.wall / (tries.length * tries.length))
+    along_the_floor = jnp.maximum(rise - 0.6 * lax.min(wall, most) - noise, 0)
+    is_slope = ~is_onward & (along_the_floor > ASYMMETRY * survey.onward + 9 * noise)
+    again = ~is_onward & ~is_slope & (tries.made < MOST_TRIES - 1)
     goes_on = where(is_onward, is_level & some(drifts), again)
     # If a bound ends the slope, f is too flat to lead there by itself.
     multiple, is_bounded = _to_bound(site, survey)
@@ -58,7 +65,8 @@ def record(site: Site, survey: Survey, probe: Reading) -> Survey:
     return site.with_escape(survey, probe)._replace(
         index=where(goes_on, survey.end - 1, survey.end),
         tries=select(again, tries._replace(made=tries.made + 1, length=0.1 * tries.length), tries),
-        onward=where(is_onward, lax.abs(dot(s, y)), survey.onward),
+        onward=where(is_onward, along_the_floor, survey.onward),
+        wall=where(is_onward, wall, survey.wall),
         doubt=where(is_slope & ~is_bounded, Status.PLATEAU, survey.doubt),
         runaway=survey.runaway | (is_slope & drifts),
     )

@@ -73,8 +73,9 @@ def restart(
     slope = dot(site.g, d)
     guess = where(units.is_positive(promise / slope), promise / slope, jnp.finfo(x.dtype).max)
     onward = d, slope, descender.trusted(guess, x, way_here, d)
-    # Off a saddle, a probe knows better than the gradient.
-    escapes, escape = probes.drop < found.slope, (probes.escape, probes.drop, jnp.ones_like(guess))
+    # Off a saddle, or if the reach was set too low, a probe has gained more than that promises.
+    escapes = probes.drop < lax.max(found.slope, slope * onward[2])
+    escape = probes.escape, probes.drop, jnp.ones_like(guess)
     way = select(informed, select(escapes, escape, onward), way)
 
     is_near = descender.is_near(x, newton, FINISHES_WITHIN)

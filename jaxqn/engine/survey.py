@@ -48,6 +48,7 @@ def begin(point: Point, unit: Array, noise: Array, index: Array, end: Array) -> 
         firm=jnp.zeros(len(rows), bool),
         drift=zeros,
         onward=zero,
+        wall=zero,
         escape=zeros,
         drop=zero,
         doubt=jnp.asarray(SOUND),

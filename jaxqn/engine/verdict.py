@@ -35,13 +35,7 @@ class Finding(NamedTuple):
 
 
 def finding(site: Site, survey: Survey) -> Finding:
-    """Newton's step for the measured curvatures, all taken as positive."""
-    g, unit = site.g, site.unit(survey)
-    along = dot(survey.S, g)
-    d, decrease = -dot(along, survey.S), dot(along, along)
-    if survey.sample is not None:  # the units stand in for the curvature that no probe saw
-        rest = unit * (g - dot(along, survey.Y))
-        d, decrease = d - unit * rest, decrease + dot(rest, rest)
+    unit, (d, decrease) = site.unit(survey), bowl.newton(site, survey, site.g, jnp.bool_(True))
     doubt = _doubt(site, survey, unit)
     is_bowl = bowl.is_firm(survey) & (doubt == SOUND) & (survey.end > 0) & ~site.first
     return Finding(unit, d, -decrease, doubt, is_bowl)

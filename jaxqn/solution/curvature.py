@@ -139,7 +139,7 @@ class Curvature:
         """
         eps, (x, _, g) = self.probe.eps, self.point
         values, vectors = jnp.linalg.eigh(A)
-        size = largest(values)
+        size = jnp.maximum(largest(values), 1)  # that of the diagonal, unless all is zero
         if self.probe.mode == "differences":
             return vectors.T, jnp.where(jnp.abs(values) > 4 * eps ** (2 / 3) * size, values, 0)
         soft = eps**0.5 * size

@@ -53,7 +53,8 @@ def look(probe: Probe, inputs: Inputs, _: None) -> Look:
     else:
         newton, decrement, distance = _by_products(curvature, slopes[0] + slopes[1] - slopes[2])
     margin = noise + 2 * _finite(decrement)
-    is_saddle = at(NEWTON_STEPS * _finite(newton)).f < f - margin
+    beyond = at(NEWTON_STEPS * _finite(newton))  # past an inflection, f goes on down
+    is_saddle = (beyond.f < f - margin) & (dot(_finite(beyond.g), beyond.x - x) < 0)
     if x.size <= ALWAYS_FACTORED:
         is_saddle |= _falls(lambda step: at(step).f - f, x, way, pivot, 2 * margin, eps)
     return Look(NEWTON_STEPS * _finite(distance) + 8 * eps * jnp.abs(x), margin, is_saddle)

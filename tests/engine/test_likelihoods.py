@@ -83,6 +83,18 @@ def test_separated_classes_lie_at_infinity(dtype, coding):
 
 
 @both_dtypes
+def test_separated_classes_in_any_coding_and_from_any_start(dtype):
+    def loss(w, coding):
+        logits = w[0] + w[1] * coding
+        return jnp.sum(jnp.logaddexp(0, logits) - dtype([1, 1, 1, 0, 0, 1]) * logits)
+
+    first, gap = uniform(2, 300, dtype)[..., None]
+    codings = first + np.repeat([0, 1], 3).astype(dtype) * (gap + np.sign(gap) / 2)
+    result = minimize_batch(loss, uniform(300, 2, dtype, seed=1), codings, args_axes=0)
+    assert np.mean(result.status == Status.PLATEAU) > 0.97
+
+
+@both_dtypes
 def test_a_funnel_has_no_bottom(dtype):
     starts = np.vstack([[-0.3, -1.1], uniform(63, 2)]).astype(dtype)
     result = minimize_batch(lambda p: ((p[0] - 1) / jnp.exp(p[1])) ** 2 / 2 + p[1], starts)

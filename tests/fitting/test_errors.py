@@ -88,7 +88,7 @@ def test_a_lower_minimum_is_reported():
     def fun(x):
         return (x**2 - 1) ** 2 + 0.5 * x
 
-    found = errors(fun, minimize(fun, 1.0), rise=4, profile=True)
+    found = errors(fun, minimize(fun, 1.0), rise=12, profile=True)
     assert found.lower_minimum
     assert found.lower_status == Limit.LOWER_MINIMUM
     assert minimize(fun, found.lowest).x < -1

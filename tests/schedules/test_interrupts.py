@@ -32,7 +32,7 @@ def test_ctrl_c_stops_a_call_that_would_run_for_an_hour(solve, shape):
 import signal, numpy as np, jaxqn
 signal.signal(signal.SIGINT, signal.default_int_handler)
 fun, starts = jaxqn.problems.get("chained-rosenbrock").fun, np.full({shape}, -1.0, "f4")
-jaxqn.{solve}(fun, starts[:9] if starts.ndim > 1 else starts, method="cg", gtol=0, maxiter=0)
+jaxqn.{solve}(fun, starts, method="cg", gtol=0, maxiter=0)
 try:
     print("solving", flush=True)
     jaxqn.{solve}(fun, 3 * starts, method="cg", gtol=0, maxiter=10**6)

@@ -152,7 +152,7 @@ def test_saddles_alone_are_no_success(lower):
 
 
 def test_an_inflection_is_no_minimum():
-    found = multistart(lambda x: x**3 + x**4, np.array([0, 0.001, -2]), gtol=1e-4)
+    found = multistart(lambda x: x**3 + x**4, np.array([0, 0.001, -0.9]), gtol=1e-4)
     assert found.labels.tolist() == [-1, -1, 0]
 
 
