@@ -84,7 +84,8 @@ def record(site: Site, shortens: Array, cramped: Array, survey: Survey, probe: R
     survey = site.with_escape(survey, probe)
     retried = survey._replace(tries=_retried(survey.tries, shape, short, long, factor))
     kept = _with_doubt(site, survey, probe, shape, short)
-    kept = _with_row(site, kept, probe, shape, short | long)
+    # What a last try that is still too long has read belongs to some other place.
+    kept = _with_row(site, kept, probe, shape._replace(is_finite=shape.is_finite & ~long), short)
     index = survey.index + 1
     # Where no direction is flat, the long probes have nothing to tell.
     index = where((index == end(probe.s.size)) & is_firm(kept), survey.end, index)
@@ -198,7 +199,7 @@ def _with_doubt(site: Site, survey: Survey, probe: Reading, shape: Shape, short:
     return survey._replace(doubt=where(doubt == 0, survey.doubt, doubt), runaway=runaway)
 
 
-def _with_row(site: Site, survey: Survey, probe: Reading, shape: Shape, unfit: Array) -> Survey:
+def _with_row(site: Site, survey: Survey, probe: Reading, shape: Shape, short: Array) -> Survey:
     sampled, here, unit = survey.sample is not None, _here(survey), site.frame.unit
     felt = shape.is_finite & (shape.bend > 0)
     root = where(felt, lax.rsqrt(shape.bend), 0)
@@ -207,7 +208,8 @@ def _with_row(site: Site, survey: Survey, probe: Reading, shape: Shape, unfit: A
     # A probe that is not quite conjugate borrows curvature from the earlier directions.
     borrowed = where(survey.firm, dot(survey.S, y), 0)
     is_firm = (shape.sy > 0.5 * shape.bend) & (dot(borrowed, borrowed) < 0.5)
-    is_firm &= (shape.is_bowl & ~unfit & ~_may_be_a_slope(site, survey, probe, shape)) | site.first
+    is_bowl = shape.is_bowl & shape.is_finite & ~short
+    is_firm &= (is_bowl & ~_may_be_a_slope(site, survey, probe, shape)) | site.first
     is_held: Any = np.False_ if sampled else ~some(site.free(here))  # probed for its unit alone
     row = lax.iota(jnp.int32, len(survey.S)) + sampled * units.SAMPLES == survey.index
     taken = survey._replace(

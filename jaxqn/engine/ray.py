@@ -47,14 +47,13 @@ def step(site: Site, survey: Survey) -> Array:
 
 
 def record(site: Site, survey: Survey, probe: Reading) -> Survey:
-    (s, y, rise), noise, tries = probe, site.noise(survey), survey.tries
+    (s, y, rise), tries = probe, survey.tries
     is_onward, stiff, drifts = _is_onward(survey), s * survey.stiffness, _drifts(site, survey)
+    ulps = site.free(site.precision.eps * (lax.abs(site.point.x) + lax.abs(s)) * survey.stiffness)
+    noise = site.noise(survey) + dot(ulps, ulps)
     is_level = rise <= noise + site.precision.flat * dot(stiff, stiff)
-    # The drift is not exact, and so climbs the valley's walls a little. Their slope shows how far.
-    # So did the onward probe, though where only the direction of x matters they steepen behind.
-    wall = bowl.newton(site, survey, site.free(site.g + y), survey.firm)[1]
-    most = where(is_onward, wall, ASYMMETRY * survey.wall / (tries.length * tries.length))
-    along_the_floor = jnp.maximum(rise - 0.6 * lax.min(wall, most) - noise, 0)
+    wall = _wall(site, survey, probe)
+    along_the_floor = jnp.maximum(rise - 0.6 * wall - noise, 0)
     is_slope = ~is_onward & (along_the_floor > ASYMMETRY * survey.onward + 9 * noise)
     again = ~is_onward & ~is_slope & (tries.made < MOST_TRIES - 1)
     goes_on = where(is_onward, is_level & some(drifts), again)
@@ -70,6 +69,19 @@ def record(site: Site, survey: Survey, probe: Reading) -> Survey:
         doubt=where(is_slope & ~is_bounded, Status.PLATEAU, survey.doubt),
         runaway=survey.runaway | (is_slope & drifts),
     )
+
+
+def _wall(site: Site, survey: Survey, probe: Reading) -> Array:
+    """Twice the rise that is due to the valley's walls, which an inexact drift climbs a little.
+
+    Their slope shows how far. Where only the direction of x matters, they soften away from the
+    origin and steepen toward it. So behind, the onward probe's wall sets a limit.
+    """
+    wall = bowl.newton(site, survey, site.free(site.g + probe.y), survey.firm)[1]
+    here, there = (survey.stiffness * x for x in (site.point.x, site.point.x + probe.s))
+    softened = wall * jnp.fmax(dot(there, there) / dot(here, here), 1)
+    most = ASYMMETRY * survey.wall / (survey.tries.length * survey.tries.length)
+    return where(_is_onward(survey), wall, lax.min(softened, most))
 
 
 def _is_onward(survey: Survey) -> Array:

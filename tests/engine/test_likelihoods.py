@@ -106,6 +106,7 @@ def test_a_bound_ends_a_slope(dtype):
     def fun(p):
         return (p[0] - 1) ** 2 + 1 + jnp.exp(-p[1])
 
+    assert minimize_batch(fun, uniform(64, 2, dtype), upper=[None, 100]).success.all()
     result = minimize(fun, np.zeros(2, dtype), upper=[None, 100])
     assert result.success
     assert_allclose(result.x, [1, 100], rtol=1e-3)
@@ -128,12 +129,33 @@ def test_a_variable_of_weight_zero(dtype):
         lambda p: (p[0] ** 2 + p[1] ** 2 - 1) ** 2,
         lambda p: jax.nn.logsumexp(p) - 0.3 * p[0] - 0.7 * p[1],
         lambda p: jnp.sum(jnp.maximum(p, 0) ** 2),
+        lambda p: (p[0] + 3 * p[1] - 2) ** 4,
     ],
 )
 def test_a_symmetry_is_no_slope_to_infinity(fun, dtype):
     result = minimize_batch(fun, uniform(64, 2, dtype))
     assert result.success.all()
     assert not result.runaway.any()
+
+
+def test_a_common_factor_is_no_slope_to_infinity():
+    t = np.linspace(0, 1, 20)
+
+    def loss(p):
+        return jnp.sum(((p[0] + p[1] * t) / p[2] - np.exp(t)) ** 2)
+
+    assert minimize_batch(loss, 1.1 + 0.45 * uniform(200, 3)).success.all()
+
+
+@both_dtypes
+def test_a_start_at_zero_in_huge_units(dtype):
+    def loss(x, centre):
+        return rosenbrock(x / centre)
+
+    centres = 10 ** (6 + 1.5 * uniform(200, 2, dtype))
+    result = minimize_batch(loss, np.zeros((200, 2), dtype), centres, args_axes=0)
+    assert result.success.all()
+    assert_allclose(result.x, centres, rtol=1e-2)
 
 
 def test_the_noise_floor_of_an_ode_solver():
