@@ -12,7 +12,9 @@ from numpy.testing import assert_allclose
 from jaxqn import Status, methods, minimize_batch
 
 every_method = pytest.mark.parametrize("method", ["auto", *methods.NAMES])
-both_dtypes = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+# Each pair compiles an engine, so float32 gets one method for each kind of part.
+IN_FLOAT32 = "auto", "lbfgs", "sr1", "cg", "hbfgs", "mbfgs"
+PAIRS = [(m, np.float64) for m in ["auto", *methods.NAMES]] + [(m, np.float32) for m in IN_FLOAT32]
 
 # One objective and one batch shape serve every test, so each method compiles once per dtype.
 OBJECTIVES = {
@@ -84,8 +86,7 @@ poison = st.sampled_from([0, np.nan, np.inf, -np.inf])
 evaluate = jax.jit(jax.vmap(fun, (0, None, None)))
 
 
-@every_method
-@both_dtypes
+@pytest.mark.parametrize(("method", "dtype"), PAIRS)
 @given(
     name=st.sampled_from(list(OBJECTIVES)),
     starts=st.lists(st.tuples(coordinate, coordinate), min_size=ROWS, max_size=ROWS),

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import partial
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,8 +78,9 @@ def test_lbfgs_forgets_its_oldest_pairs():
     check(Method(m.LBFGS(3), line_search=m.Armijo()), ref.limited(3), ref.newton, first=0.1)
 
 
-@pytest.mark.parametrize("direction", DIRECTIONS)
-@pytest.mark.parametrize("update", ["bfgs", "broyden"])
+@pytest.mark.parametrize(
+    ("direction", "update"), [*zip(DIRECTIONS, itertools.cycle(["broyden", "bfgs"]))]
+)
 def test_direction(direction, update):
     method = Method(UPDATES[update][0], DIRECTIONS[direction][0], m.Armijo())
     check(method, UPDATES[update][1], DIRECTIONS[direction][1])
