@@ -78,6 +78,8 @@ class Descent(NamedTuple):
     """Whether every step since a survey saw a bowl has gone as that survey foretold."""
     sound: Any = None
     """(H, unit) as of the last step well above rounding error, if `hess_inv` is asked for."""
+    flattest: Any = None
+    """With many variables, the step that has changed g least for its length, and |y|² / |s|²."""
 
 
 class Frame(NamedTuple):

@@ -122,6 +122,7 @@ class Descender:
             idle=where(progressed, 0, descent.idle + 1),
             finishing=finishing,
             sound=descent.sound and self._sound(descent, new, hessian),
+            flattest=descent.flattest and _flatter(descent.flattest, new.x - old.x, move),
         )
         after = after._replace(
             phase=self._ending(old, after, g, guess * d, slope),
@@ -220,6 +221,12 @@ class Descender:
             size = jnp.maximum(jnp.maximum(lax.abs(old.f), lax.abs(new.f)), 1)
             met |= stepped & (lax.abs(old.f - new.f) <= inputs.ftol * size)
         return met & (new.f <= self.frame.start.f)
+
+
+def _flatter(flattest: tuple[Array, Array], s: Array, move: Move) -> tuple[Array, Array]:
+    """A step so short that g has not changed at all says nothing."""
+    ratio = dot(move.y, move.y) / dot(move.s, move.s)
+    return select((ratio > 0) & (ratio < flattest[1]), (s, ratio), flattest)
 
 
 def _repeat_decrease(move: Move, slope: Array) -> Array:

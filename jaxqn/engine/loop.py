@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn.engine import box, ray, survey, verdict
+from jaxqn.engine import box, ray, survey, units, verdict
 from jaxqn.engine.carry import (
     BEGUN,
     INVALID,
@@ -111,6 +111,7 @@ class Loop:
             idle=count,
             finishing=jnp.bool_(False),
             sound=(hessian, ones) if self.keep_hessian else None,
+            flattest=(point.g, huge) if x0.size > units.MOST_PROBED else None,
         )
         frame = Frame(point._replace(f=huge), ones, huge, zero, count, zero, huge, count, ones < 0)
         status = jnp.asarray(RUNNING)
@@ -209,7 +210,7 @@ class Loop:
         )
         noise = where(index < 0, 0, frame.noise_at(f))
         probes = survey.begin(descent.point, frame.unit, noise, index, end)
-        way = box.inside(inputs.box, x, ray.drift(x, frame.start.x, descent.d, probes.H is None))
+        way = box.inside(inputs.box, x, ray.drift(x, frame.start.x, descent.flattest))
         probes = probes._replace(drift=way)
         if state.survey is not None:
             probes = select(state.survey.index < state.survey.end, state.survey, probes)

@@ -21,14 +21,14 @@ ASYMMETRY = 2000
 FARTHEST_BOUND = 1000
 
 
-def drift(x: Array, origin: Array, d: Array, is_sampled: bool) -> Array:
+def drift(x: Array, origin: Array, flattest: tuple[Array, Array] | None) -> Array:
     """The way here. The bowl's probes take its firm parts out, if there is one for each variable.
 
-    Otherwise its part along the last direction d stands in, since a flat slope dominates that.
+    Otherwise its part along the descent's flattest step stands in.
     """
-    if not is_sampled:
+    if flattest is None:
         return x - origin
-    weight = 1 / jnp.maximum(lax.abs(x), 1)
+    d, weight = flattest[0], 1 / jnp.maximum(lax.abs(x), 1)
     share = dot(d * weight, (x - origin) * weight) / dot(d * weight, d * weight)
     return where(lax.is_finite(share), share * d, 0)
 

@@ -134,6 +134,10 @@ class Surveyor(Site):
             where(reach > 0, reach, self.precision.eps) * survey.sample.unit, self.shortest
         )
         steps *= survey.tries.length * units.scatter(x, survey.index)
+        # A long way back up a slope to infinity would look like a bowl.
+        way = x - self.frame.start.x
+        is_far = lax.abs(steps) > lax.max(lax.abs(x), lax.abs(way))
+        steps = where(is_far & (steps * way < 0), -steps, steps)
         return steps * box.inward(self.inputs.box, x, steps)
 
     def _record_sample(self, survey: Survey, probe: Reading) -> Survey:

@@ -103,7 +103,7 @@ class Sample(NamedTuple):
     heard: Array
     """Whether it has answered any probe."""
     silent: Array
-    """Whether it has ignored its own group."""
+    """Whether its gradient has died out on a probe, or stayed zero on that of its group."""
 
 
 def blank_sample(unit: Array) -> Sample:
@@ -121,14 +121,14 @@ def refined(sample: Sample, index: Array, steps: Array, y: Array, g: Array) -> S
     """After a probe that changed g by y, moving each variable that took part by its `steps`."""
     unit, coarse, moved = sample.unit, index < COARSE_SAMPLES, takes_part(y, index)
     ratio = lax.abs(y * unit) * lax.abs(unit / steps)  # the curvature in the present units
-    heard, silent = is_positive(ratio), moved & (y == 0) & (g == 0)
+    heard, silent = is_positive(ratio), moved & (g + y == 0)
     coarser = where(heard, unit * lax.rsqrt(ratio), where(silent & (unit < 1e15), 1e3 * unit, unit))
     return Sample(
         unit=where(coarse, coarser, unit),
         own=where(moved & heard & ~coarse, ratio, sample.own),
         others=where(~moved & (ratio < sample.others), ratio, sample.others),
         heard=sample.heard | heard,
-        silent=sample.silent | (silent & ~coarse),
+        silent=sample.silent | (silent & (~coarse | (g != 0))),
     )
 
 

@@ -1,9 +1,8 @@
 """Updates and directions against NumPy, iterate by iterate, and their algebraic properties."""
 
+import itertools
 from dataclasses import dataclass
 from functools import partial
-
-import itertools
 
 import jax
 import jax.numpy as jnp
