@@ -24,6 +24,8 @@ MOST_TRIES = 8
 WINDOW = 32
 # Below this share of the variables' own curvatures, a straight probe may leave a curved valley.
 VALLEY = 0.01
+# A curvature has cancelled if it asks for a step of so many times the variable's reach.
+LONGEST_STEP = 10
 
 
 class Shape(NamedTuple):
@@ -239,7 +241,10 @@ def _stiffness(site: Site, survey: Survey, probe: Reading, shape: Shape) -> Arra
     shares = dot(survey.Y, s)
     y, sy = probe.y + dot(shares, survey.Y), shape.sy + dot(shares, shares)
     root = lax.sqrt(_believed(site, sy, dot(site.g, s)))
-    found = lax.max(where(s != 0, root / lax.abs(s), 0), site.free(lax.abs(y)) / root)
+    # At an inflection a variable's own curvature cancels, which makes the others no stiffer.
+    least = dot(lax.abs(site.g * s), lax.abs(s) / (LONGEST_STEP * units.reach(site.point.x)))
+    coupled = site.free(lax.abs(y)) / lax.max(root, lax.sqrt(least))
+    found = lax.max(where(s != 0, root / lax.abs(s), 0), coupled)
     return where(
         shape.is_finite & lax.is_finite(found), lax.max(survey.stiffness, found), survey.stiffness
     )

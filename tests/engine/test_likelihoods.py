@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.shared.likelihoods import MODELS, poisson
+from benchmarks.shared.likelihoods import MODELS, logistic, poisson
+from benchmarks.shared.models import FAMILIES
 from jaxqn import Status, minimize, minimize_batch, problems
 
 both_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -92,6 +93,28 @@ def test_separated_classes_in_any_coding_and_from_any_start(dtype):
     codings = first + np.repeat([0, 1], 3).astype(dtype) * (gap + np.sign(gap) / 2)
     result = minimize_batch(loss, uniform(300, 2, dtype, seed=1), codings, args_axes=0)
     assert np.mean(result.status == Status.PLATEAU) > 0.97
+
+
+@both_dtypes
+def test_a_separated_group_among_many_variables(dtype):
+    rng = np.random.default_rng(3)
+    X, group = rng.normal(size=(400, 36)), rng.integers(4, size=400)
+    X[:, 0], X[:, 1:4] = 1, group[:, None] == np.arange(3)
+    y = np.sign(0.3 * X @ rng.normal(size=36) + rng.logistic(size=400))
+    # One variable runs off with group 0, four with group 3, and none with no group.
+    ys = np.array([np.where(group == k, 1, y) for k in (0, 3, -1)], dtype)
+    options = {"args_axes": (None, 0), "shared_start": True}
+    result = minimize_batch(logistic, np.zeros(36, dtype), (X.astype(dtype), ys), **options)
+    assert_array_equal(result.status, [Status.PLATEAU, Status.PLATEAU, Status.CONVERGED])
+    assert [np.flatnonzero(row).tolist() for row in result.runaway] == [[1], [0, 1, 2, 3], []]
+
+
+def test_a_width_at_its_inflection_does_not_hold_back_the_baseline():
+    family = FAMILIES["resonance (Hz)"]
+    starts, y, truth = family.draw(2000, np.float32)
+    with jax.enable_x64(False):
+        result = minimize_batch(family.loss, starts, (y,), args_axes=0)
+    assert np.sum(~family.is_right(result.x, *family.reference(y, truth))) <= 3
 
 
 @both_dtypes
