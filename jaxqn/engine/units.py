@@ -85,7 +85,7 @@ def within_reach(unit: Array, x: Array, g: Array) -> Array:
 
     Many like terms dwarf nothing, so with many variables their sum counts for less.
     """
-    most = reach(x) * max(x.size / MOST_PROBED, 1) / length(unit * g)
+    most = reach(x) * max(x.size / MOST_PROBED, 1) ** 2 / length(unit * g)
     return where((most > 0) & (most < unit), most, unit)
 
 
