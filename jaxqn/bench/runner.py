@@ -24,6 +24,8 @@ from jaxqn.status import Status
 
 # A solve this long needs no repeat to be timed well.
 LONG_SECONDS = 0.2
+# Beyond this many evaluations, the relay's turns would soon cost more than compiling does.
+LONG_SOLVE = 4000
 
 
 def run(
@@ -128,8 +130,7 @@ def _measure(
     if repeats:
         runs = _timed(partial(minimize, problem.fun, **options), x0s, repeats)
     else:
-        batch: Any = minimize_batch(problem.fun, x0s, schedule="relay", **options)
-        runs = ((result, math.nan, math.nan) for result in jax.device_get(batch))
+        runs = _counted(partial(minimize_batch, problem.fun, **options), x0s)
     judge = jax.jit(jax.value_and_grad(lambda x: jnp.reshape(problem.fun(x), ())))
     for start, (result, run_seconds, compile_seconds) in zip(starts, runs, strict=True):
         value, gradient = judge(result.x)
@@ -145,6 +146,15 @@ def _measure(
             "fun": float(value),
             "grad_norm": norm,
         }
+
+
+def _counted(solve: Any, x0s: np.ndarray) -> Iterator[tuple[Any, float, float]]:
+    """The relay compiles next to nothing, but a long solve repays a program of its own."""
+    batch = solve(x0s, schedule="relay", maxfev=LONG_SOLVE)
+    for x0, result in zip(x0s, jax.device_get(batch), strict=True):
+        if result.status == Status.MAX_EVALUATIONS:
+            result = solve(x0[None], schedule="serial")[0]
+        yield result, math.nan, math.nan
 
 
 def _timed(solve: Any, x0s: np.ndarray, repeats: int) -> Iterator[tuple[Any, float, float]]:

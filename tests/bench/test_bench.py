@@ -199,3 +199,10 @@ def test_a_comma_before_three_digits_has_one_reading(tmp_path):
         read("1,234", "1,234", "0,5")
     with pytest.raises(ValueError, match="line 2: run_seconds is '1,234'"):
         read("7", "1,234", "5")
+
+
+def test_a_long_solve_is_counted_to_its_end():
+    crawl = Method(methods.NoUpdate(), line_search=methods.FixedStep(1e-6))
+    long, *short = bench.run({"crawl": crawl}, [BOWL], maxiter=5000, repeats=0)
+    assert (long.nit, long.status) == (5000, "MAX_ITERATIONS")
+    assert [record.status for record in short] == ["CONVERGED", "NON_FINITE"]
