@@ -4,6 +4,7 @@ The loop is driven from Python, one evaluation at a time. So the objective may b
 NumPy, and its exceptions and the callback's reach the caller as they do in SciPy.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -103,6 +104,10 @@ def scipy_method(method: str | Method = "auto") -> Callable[..., Any]:
         if keep_all:
             result["allvecs"] = iterates
         if show:
+            if not result.success:
+                from scipy.optimize import OptimizeWarning
+
+                warnings.warn(result.message, OptimizeWarning, stacklevel=3)
             print(f"{result.message}\nf = {result.fun:g}, nit = {result.nit}, nfev = {result.nfev}")
         return result
 

@@ -193,3 +193,10 @@ def test_maxfun_counts_the_calls_for_differences():
     counted = mock.Mock(side_effect=rosen)
     assert scipy_solve(counted, np.zeros(50), options={"maxfun": 200}).status == 1
     assert counted.call_count < 400
+
+
+def test_disp_warns_of_a_failure(capsys):
+    options = {"disp": True, "maxiter": 2}
+    with pytest.warns(optimize.OptimizeWarning, match="iteration limit"):
+        optimize.minimize(optimize.rosen, [0, 0], method=scipy_method(), options=options)
+    assert "nit = 2" in capsys.readouterr().out
