@@ -79,10 +79,11 @@ def summary(records: Iterable[Record]) -> str:
     for method, row in _complete(records).items():
         solved = [record for record in row if record.solved]
         compiled = sum({(r.problem, r.n): r.compile_seconds for r in row}.values())
+        times = sum(r.run_seconds for r in solved), compiled
         lines.append(
             f"| {method} | {len(solved)} of {len(row)} ({len(solved) / len(row):.1%}) "
             f"| {sum(r.nit for r in solved):,} | {sum(r.nfev for r in solved):,} "
-            f"| {sum(r.run_seconds for r in solved):.3g} | {compiled:.3g} |"
+            f"| {' | '.join('untimed' if np.isnan(t) else f'{t:.3g}' for t in times)} |"
         )
     return "\n".join(lines)
 

@@ -121,6 +121,11 @@ def test_stepping_equals_minimize():
     def scanned(x0):
         return jax.lax.scan(lambda r, _: (solver.step(r), None), solver.init(x0), length=80)[0]
 
-    assert_same_solve(
-        jax.jit(jax.vmap(scanned))(uniform(3, 2)), minimize_batch(rosenbrock, uniform(3, 2))
+    # Two programs may round differently, and that can decide on the last step.
+    stepped, whole = (
+        jax.jit(jax.vmap(scanned))(uniform(3, 2)),
+        minimize_batch(rosenbrock, uniform(3, 2)),
     )
+    assert stepped.success.all()
+    assert_allclose(stepped.nit, whole.nit, atol=1)
+    assert_allclose(stepped.x, whole.x, rtol=1e-8)
