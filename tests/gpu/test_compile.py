@@ -8,11 +8,7 @@ import pytest
 from helpers import bowl, rosenbrock
 
 from benchmarks.shared.a100 import DEVICE, compile_for_gpu, device_bytes, trips_of
-from jaxqn import minimize, minimize_batch
-from jaxqn.calls.arguments import make_call
-from jaxqn.calls.options import Options, parse
-from jaxqn.calls.route import prepare_batch
-from jaxqn.starts import minima
+from jaxqn import errors, minimize, minimize_batch
 
 
 def starts(count, n):
@@ -60,15 +56,8 @@ def test_derivatives():
     assert trips_of(compile_for_gpu(jax.grad(total), starts(256, 4)))[0].launches > 0
 
 
-def test_the_search_for_saddles_of_multistart():
-    x0s = np.zeros((8, 3), np.float32)
-    call = make_call(rosenbrock, x0s, (), None, None, None)._replace(axes=[])
-    (program, operands, _), own, _ = prepare_batch(call, *parse(Options(method="lbfgs")), None)
-    compiled = compile_for_gpu(
-        lambda *arrays: minima.examine_rows(program, own, *arrays),
-        operands,
-        x0s,
-        np.arange(2),
-        x0s[0],
-    )
-    assert trips_of(compiled)[0].launches > 0
+def test_the_curvature_at_a_solution():
+    def deviations(x0s):
+        return errors(rosenbrock, minimize_batch(rosenbrock, x0s), rise=1).std
+
+    assert trips_of(compile_for_gpu(deviations, starts(8, 3)))[0].launches > 0
