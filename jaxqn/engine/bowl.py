@@ -228,8 +228,7 @@ def _with_row(site: Site, survey: Survey, probe: Reading, shape: Shape, short: A
 def _may_be_a_slope(site: Site, survey: Survey, probe: Reading, shape: Shape) -> Array:
     """Where f is flat, rounding picks the side to probe. A long way back up a slope to infinity
     then looks like a bowl: one with a steeper side than a parabola's, or along a valley."""
-    x, origin = site.point.x, site.frame.start.x
-    is_far = lax.abs(probe.s) > 0.01 * lax.max(lax.abs(x), lax.abs(x - origin))
+    is_far = lax.abs(probe.s) > 0.01 * units.span(site.point.x, site.frame.start.x)
     is_steep = probe.rise - shape.gs < 0.45 * shape.sy - site.noise(survey)
     return (is_steep | (shape.sy < VALLEY * shape.uncoupled)) & some(_here(survey) & is_far)
 

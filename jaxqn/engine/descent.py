@@ -190,7 +190,7 @@ class Descender:
         return self.scaled and is_dense(self.method) and is_probed
 
     def is_near(self, x: Array, step: Array, share: float) -> Array:
-        size = lax.max(lax.abs(x), lax.abs(x - self.frame.start.x))
+        size = units.span(x, self.frame.start.x)
         return ~some(lax.abs(step) > share * size)
 
     def _sound(self, descent: Descent, new: Point, hessian: Any) -> Any:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxqn.engine import bowl
 from jaxqn.engine.carry import Survey
 from jaxqn.engine.site import Reading, Site
-from jaxqn.engine.units import is_positive
+from jaxqn.engine.units import is_positive, reach, span
 from jaxqn.methods.algebra import dot, largest, select, smallest, some, where
 from jaxqn.status import Status
 
@@ -28,7 +28,7 @@ def drift(x: Array, origin: Array, flattest: tuple[Array, Array] | None) -> Arra
     """
     if flattest is None:
         return x - origin
-    d, weight = flattest[0], 1 / jnp.maximum(lax.abs(x), 1)
+    d, weight = flattest[0], 1 / reach(x)
     share = dot(d * weight, (x - origin) * weight) / dot(d * weight, d * weight)
     return where(lax.is_finite(share), share * d, 0)
 
@@ -90,8 +90,7 @@ def _is_onward(survey: Survey) -> Array:
 
 def _drifts(site: Site, survey: Survey) -> Array:
     """The variables that owe a fair part of their way to the flat directions."""
-    x, origin = site.point.x, site.frame.start.x
-    return lax.abs(survey.drift) > 0.25 * lax.max(lax.abs(x), lax.abs(x - origin))
+    return lax.abs(survey.drift) > 0.25 * span(site.point.x, site.frame.start.x)
 
 
 def _to_bound(site: Site, survey: Survey) -> tuple[Array, Array]:

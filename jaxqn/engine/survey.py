@@ -136,7 +136,7 @@ class Surveyor(Site):
         steps *= survey.tries.length * units.scatter(x, survey.index)
         # A long way back up a slope to infinity would look like a bowl.
         way = x - self.frame.start.x
-        is_far = lax.abs(steps) > lax.max(lax.abs(x), lax.abs(way))
+        is_far = lax.abs(steps) > units.span(x, self.frame.start.x)
         steps = where(is_far & (steps * way < 0), -steps, steps)
         return steps * box.inward(self.inputs.box, x, steps)
 

@@ -74,6 +74,11 @@ def is_positive(v: Array) -> Array:
     return (v > 0) & lax.is_finite(v)
 
 
+def span(x: Array, origin: Array) -> Array:
+    """Each variable's size or the way that it has come, whichever is larger."""
+    return lax.max(lax.abs(x), lax.abs(x - origin))
+
+
 def reach(x: Array) -> Array:
     """How far a variable may go at once. One near zero has no size of its own, and those that
     get flung onto plateaus (logarithms, logits) have no unit, so 1 is a fair size for them."""
