@@ -28,12 +28,14 @@ def run_optax(transform, fun, params, steps, from_state=True):
 
 @pytest.mark.parametrize(("method", "from_state"), [("auto", True), ("lbfgs", False), ("cg", True)])
 def test_optax_takes_the_steps_of_minimize(method, from_state):
+    # Two programs round the first probes differently. From START that grows 100,000-fold.
+    start = np.array([-1.0, -1.0])
     params, state = run_optax(
-        optax_transform(method), lambda p: rosenbrock(p["x"]), {"x": START}, 12, from_state
+        optax_transform(method), lambda p: rosenbrock(p["x"]), {"x": start}, 12, from_state
     )
-    # The units come from differences of gradients, which two programs round differently.
-    expected = jaxqn.minimize(rosenbrock, START, method=method, maxiter=12).x
-    assert_allclose(params["x"], expected, atol=1e-6)
+    expected = jaxqn.minimize(rosenbrock, start, method=method, maxiter=12)
+    assert_allclose(params["x"], expected.x, atol=1e-6)
+    assert state.solver.descent.nfev == expected.nfev
     assert optax.tree.get(state, "count") == 12
 
 
