@@ -14,7 +14,7 @@ import jaxqn
 from benchmarks.shared.harness import print_setting, print_table, race, seconds_of, warm_up
 from benchmarks.shared.rivals import on_host
 
-CHAINS, TIMED_HOPS = 2, 100
+CHAINS, TIMED_HOPS, MOST_HOPS = 2, 100, 20_000
 
 
 def cluster(x: Array) -> Array:
@@ -38,21 +38,20 @@ class Landscape(NamedTuple):
     n: int
     half_width: float
     target: float
-    most_hops: int = 20_000
 
 
 # The energies are those of the Cambridge Cluster Database.
 LANDSCAPES = {
     "13 atoms": Landscape(cluster, 39, 1.25, -44.326801),
-    "38 atoms": Landscape(cluster, 114, 1.8, -173.928427, 4000),
-    "55 atoms": Landscape(cluster, 165, 2.0, -279.248470, 4000),
+    "38 atoms": Landscape(cluster, 114, 1.8, -173.928427),
+    "55 atoms": Landscape(cluster, 165, 2.0, -279.248470),
     "Rastrigin": Landscape(rastrigin, 10, 5.12, 1e-3),
     "Ackley": Landscape(ackley, 10, 32.768, 1e-3),
 }
 
 
 def measure(name: str, seeds: int) -> list[str]:
-    fun, n, half_width, target, most_hops = LANDSCAPES[name]
+    fun, n, half_width, target = LANDSCAPES[name]
     starts = np.random.default_rng(0).uniform(-half_width, half_width, (seeds, CHAINS, n))
     ours = partial(jaxqn.basinhopping, fun, starts[0], key=0, niter=TIMED_HOPS)
     evaluate = on_host(jax.jit(jax.value_and_grad(fun)), float, ())
@@ -65,7 +64,7 @@ def measure(name: str, seeds: int) -> list[str]:
     both, one, peer = race([ours, partial(ours, workers=1), theirs], 3)
     rows = []
     for seed, x0s in enumerate(starts):
-        search = partial(jaxqn.basinhopping, fun, x0s, key=seed, niter=most_hops, target=target)
+        search = partial(jaxqn.basinhopping, fun, x0s, key=seed, niter=MOST_HOPS, target=target)
         seconds, found = seconds_of(search)
         is_found = min(evaluate(x)[0] for x in found.x) <= target + 1e-6
         rows.append((is_found, found.nit.sum() + CHAINS, found.nfev.sum(), seconds))

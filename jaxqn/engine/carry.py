@@ -37,6 +37,8 @@ class Inputs(NamedTuple):
     hess_inv0: Array | None = None
     box: Box | None = None
     earlier: "State | None" = None
+    stride: Array | None = None
+    """The size of the first step in each variable, or 0, from a caller that knows the landscape."""
 
     @property
     def is_literal(self) -> Any:

@@ -23,7 +23,7 @@ from jaxqn.engine.control import stored
 from jaxqn.engine.descent import Descender
 from jaxqn.engine.site import Site
 from jaxqn.engine.verdict import Finding
-from jaxqn.methods.algebra import dot, largest, outer, select, where
+from jaxqn.methods.algebra import dot, largest, length, outer, select, some, where
 from jaxqn.methods.named import Method, is_dense, takes_any_units, update_of, uses_hessian
 from jaxqn.methods.parts import Point
 
@@ -43,7 +43,12 @@ def first_units(method: Method, point: Point, inputs: Inputs) -> tuple[Array, Ar
     guess = units.guessed_unit(x, f, g)
     # Always measuring makes the iterates the same in any units, which gtol would undo anyway.
     alike = units.seem_alike(x, g) & (inputs.is_literal | (x.size > units.MOST_PROBED))
-    return where(alike, units.common_unit(x, f, g), guess), ~alike
+    unit = where(alike, units.common_unit(x, f, g), guess)
+    if inputs.stride is None:
+        return unit, ~alike
+    given = inputs.stride * lax.rsqrt(length(inputs.stride * g))
+    is_given = ~some(~units.is_positive(given))
+    return where(is_given, given, unit), ~(alike | is_given)
 
 
 def restart(

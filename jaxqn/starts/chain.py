@@ -18,10 +18,13 @@ from jaxqn.solution.implicit import is_minimum
 from jaxqn.starts.ties import margin
 from jaxqn.status import Status
 
-# As in SciPy: after every so many hops, the step grows or shrinks by this factor.
+# As in SciPy: after every so many hops, the step grows or shrinks by this factor. But only those
+# hops count. The share of all hops lags behind, and lets the step overshoot by far.
 INTERVAL, FACTOR = 50, 0.9
 # A loose solve ends when an iteration gains this share of the differences that decide a hop.
 LOOSE = 1e-5
+# The first step of a solve, as a share of how far the hop has moved a typical variable.
+STRIDE = 0.5
 # A target is often a published value, rounded to nine digits or so.
 TARGET_DIGITS = 1e-8
 
@@ -48,6 +51,7 @@ class Chain(NamedTuple):
     hops: Array
     """The first solve, from x0 itself, brings this to 0."""
     accepted: Array
+    """Since the step last changed."""
     nfev: Array
     spread: Array
     """How much f differs between neighbouring minima, of late."""
@@ -93,7 +97,8 @@ class Hopper:
         x0 = jnp.where(is_first, inputs.x0, self._perturbed(for_step, inputs, chain, rules))
         ftol = jnp.where(is_full, -1, _loose_ftol(chain, rules.temperature))
         ftol = ftol if inputs.ftol is None else jnp.maximum(ftol, inputs.ftol)
-        solved = self.program.solve(inputs._replace(x0=x0, ftol=ftol), None, self.awaited)
+        hop = inputs._replace(x0=x0, ftol=ftol, stride=_stride(chain, x0))
+        solved = self.program.solve(hop, None, self.awaited)
 
         (x, f, _), lowest = solved.point, jnp.nan_to_num(chain.best.point.f, nan=jnp.inf)
         tie = margin(solved, x0, inputs.box, self.program.objective.eps, jnp)
@@ -120,7 +125,7 @@ class Hopper:
         )
         # From the same start, so that the verdict knows the way there, as a plateau's must.
         again = chain._replace(repeats=jnp.ones_like(is_full))
-        return select(is_record & ~is_full, again, _adapted(after))
+        return select(is_record & ~is_full, again, _adapted(after, inputs.box))
 
     def _perturbed(self, key: Array, inputs: Inputs, chain: Chain, rules: Rules) -> Array:
         if self.take_step is not None:
@@ -133,6 +138,14 @@ class Hopper:
         return box.project(inputs.box, 2 * box.project(inputs.box, x) - x)
 
 
+def _stride(chain: Chain, x0: Array) -> Array:
+    """A solve's usual first step is as long as x. From a steep wall that leaves the basin, and
+    flings an atom out of its cluster. The hop itself shows how near the next minimum lies."""
+    unit = chain.best.unit
+    typical = jnp.sqrt(jnp.mean(jnp.square((x0 - chain.x) / unit)))
+    return jnp.where((chain.hops >= 0) & is_minimum(chain.best.status), STRIDE * typical * unit, 0)
+
+
 def _most_spread(chain: Chain, gap: Array) -> Array:
     """One wild hop must not make the solves after it careless."""
     return jnp.where(chain.spread > 0, 4 * chain.spread + 1e-3 * gap, gap)
@@ -143,9 +156,12 @@ def _loose_ftol(chain: Chain, temperature: Array) -> Array:
     return LOOSE * decisive / jnp.maximum(jnp.abs(chain.f), 1)
 
 
-def _adapted(chain: Chain) -> Chain:
+def _adapted(chain: Chain, bounds: box.Box | None) -> Chain:
     is_due = (chain.hops % INTERVAL == 0) & (chain.hops > 0)
     stepsize = jnp.where(
-        2 * chain.accepted > chain.hops, chain.stepsize / FACTOR, chain.stepsize * FACTOR
+        2 * chain.accepted > INTERVAL, chain.stepsize / FACTOR, chain.stepsize * FACTOR
     )
-    return chain._replace(stepsize=jnp.where(is_due, stepsize, chain.stepsize))
+    stepsize = jnp.where(is_due, stepsize, chain.stepsize)
+    if bounds is not None:  # a longer hop would end on a bound, even when reflected
+        stepsize = jnp.minimum(stepsize, bounds.upper - bounds.lower)
+    return chain._replace(stepsize=stepsize, accepted=jnp.where(is_due, 0, chain.accepted))

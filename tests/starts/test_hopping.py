@@ -70,6 +70,26 @@ def test_a_step_of_ones_own_and_failures_that_are_rejected():
         assert_allclose(found.x, -2.005, atol=1e-3)
 
 
+def test_a_solve_does_not_fling_atoms_out_of_a_cluster():
+    def energy(x):
+        itself = jnp.eye(55, dtype=bool)
+        squared = sum((axis[:, None] - axis[None]) ** 2 for axis in x.reshape(3, -1))
+        inverse6 = jnp.where(itself, 0, 1 / jnp.where(itself, 1, squared) ** 3)
+        return 2 * jnp.sum(inverse6**2 - inverse6)
+
+    lowest = -279.248470  # from the Cambridge Cluster Database
+    found = basinhopping(energy, uniform(2, 165), key=0, niter=1000, target=lowest)
+    assert_allclose(found.fun.min(), lowest, atol=1e-6)
+
+
+def test_a_step_longer_than_the_box_does_not_pile_up_on_its_bounds():
+    def fun(x):
+        return rastrigin(x - 1)
+
+    found = basinhopping(fun, np.full(3, -4.0), key=0, lower=-5, upper=5, stepsize=1e6)
+    assert_allclose(found.x, 1, atol=1e-7)
+
+
 def test_a_slope_to_infinity_is_no_success():
     assert (
         basinhopping(lambda x: 1 + jnp.exp(-x), np.zeros(1), key=0, niter=20).status
