@@ -111,8 +111,8 @@ def _bytes_of_a_fit(program: Program) -> int:
 
 def _on_the_host(direct: Direct, status: Any, rise: Any, profile: bool, report: Report) -> Errors:
     program, inputs, size = direct.program, direct.inputs, _bytes_of_a_fit(direct.program)
-    fun, counted = partial(parabola, program.probe), int if profile else report
-    fits = direct.map("parabola", fun, status, size, True, (rise,), counted)
+    fun, counted = partial(parabola, program.probe, profile), int if profile else report
+    fits = direct.map(("parabola", profile), fun, status, size, True, (rise,), counted)
     if not profile:
         return _assembled(program, fits, _symmetric(fits, inputs.box, np), np)
     # A fit's data are copied for each of its limits, so the fits go a few at a time.
@@ -159,7 +159,7 @@ def _traced(
     inputs = program.inputs(operands, jnp)
     rise, rows = jnp.asarray(rise, inputs.x0.dtype), own if own is None else own_inputs(inputs, own)
     fits = in_chunks(
-        lambda row: parabola(program.probe, row[0], row[1], rise),
+        lambda row: parabola(program.probe, profile, row[0], row[1], rise),
         (inputs, status),
         rows and (rows, True),
         program.width,

@@ -19,9 +19,11 @@ class Parabola(NamedTuple):
     covariance: Array
     valleys: Array
     """Row i tells how the others move, to stay at their best, as variable i moves by 1."""
+    heights: Array | None = None
+    """The rise of f along each valley, a standard error down and then up, as a share of `rise`."""
 
 
-def parabola(probe: Probe, inputs: Inputs, status: Array, rise: Array) -> Parabola:
+def parabola(probe: Probe, profile: bool, inputs: Inputs, status: Array, rise: Array) -> Parabola:
     """At `inputs.x0`. It is NaN throughout unless that is a minimum."""
     x, bounds = inputs.x0, inputs.box
     point = Point(x, *probe.value_and_grad(x, inputs.params))
@@ -44,7 +46,18 @@ def parabola(probe: Probe, inputs: Inputs, status: Array, rise: Array) -> Parabo
     variances = jnp.diagonal(covariance)
     std = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
     valleys = jnp.where(jnp.isfinite(valleys) & ~flat[:, None], valleys, 0)
-    return Parabola(point, std, covariance, jnp.where(identity, 1, valleys))
+    fit = Parabola(point, std, covariance, jnp.where(identity, 1, valleys))
+    return fit._replace(heights=_rises(probe, inputs, fit) / rise) if profile else fit
+
+
+def _rises(probe: Probe, inputs: Inputs, fit: Parabola) -> Array:
+    """These show how lopsided each profile is, for far less than a solve would."""
+    steps = jnp.where(jnp.isfinite(fit.std), fit.std, 0)[:, None] * fit.valleys
+
+    def value(step: Array) -> Array:
+        return probe.value_and_grad(box.project(inputs.box, fit.point.x + step), inputs.params)[0]
+
+    return lax.map(value, jnp.concatenate([-steps, steps])) - fit.point.f
 
 
 def _off_bounds(

@@ -4,6 +4,7 @@ Each array has a row for each limit, behind any axes of fits. The steps between 
 are written once, for NumPy and for JAX.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from jaxqn.solution.implicit import is_minimum
 from jaxqn.status import Status
 
 SEARCHING = np.int32(-1)
-MOST_ROUNDS, GROWTH = 40, 4
+MOST_ROUNDS, GROWTH, MOST_LOPSIDED = 40, 4, 2
 # Newton's step from a point so near, as a share of the way, needs no solve to check it.
 NEAR = 0.02
 # A limit counts as infinite beyond this many first steps, or where the profile is so level.
@@ -63,15 +64,17 @@ def begin(fit: Parabola, bounds: Box | None, xp: Any) -> tuple[Profile, Search]:
     room = xp.concatenate([x - box.lower, box.upper - x], -1)
     std, size = (xp.concatenate([a, a], -1) for a in (fit.std, xp.abs(x)))
     first = xp.where((std > 0) & (std < np.inf), std, xp.where(size > 0, size, 1))
+    # Far from 1, a height says more of a bent valley or a bound than of the profile.
+    is_telling = (std < room) & (xp.abs(xp.log(fit.heights)) < math.log(MOST_LOPSIDED))
+    first = first / xp.sqrt(xp.where(is_telling, fit.heights, 1))
     has_failed = xp.all(xp.isnan(fit.std), -1, keepdims=True)
     status = xp.where(room > 0, SEARCHING, np.int32(Limit.BOUND))
     status = xp.where(has_failed, np.int32(Limit.FAILED), status)
     x, *sides = (xp.broadcast_to(a[..., None, :], shape) for a in (x, *box))
     f, zeros = xp.broadcast_to(f[..., None], shape[:-1]), xp.zeros_like(room)
     valley = xp.concatenate([-fit.valleys, fit.valleys], -2)
-    search = Search(
-        status, xp.minimum(first, room), zeros, zeros + np.inf, x, valley, x, f, 0 * status
-    )
+    nfev = xp.ones_like(status)  # that of the height
+    search = Search(status, xp.minimum(first, room), zeros, zeros + np.inf, x, valley, x, f, nfev)
     return Profile(x, f, axis, Box(*sides), room, first), search
 
 

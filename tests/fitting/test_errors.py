@@ -64,6 +64,17 @@ def test_the_profiles_of_a_normal_sample(how):
     assert "width" in repr(found)
 
 
+def test_a_lopsided_profile_takes_one_solve_for_each_limit():
+    def poisson(mean):
+        return mean - 30 * jnp.log(mean)
+
+    fit = minimize(poisson, 20.0)
+    found = errors(poisson, fit, rise=0.5, profile=True)
+    limits = [brentq(lambda m: poisson(m) - fit.fun - 0.5, *b) for b in ((1, 30), (30, 99))]
+    assert_allclose([found.lower, found.upper], limits, rtol=1e-5)
+    assert found.nfev == 2 * (1 + minimize(poisson, found.lower, fixed=np.True_).nfev)
+
+
 def odd(x):
     """Bounded, saturating, redundant twice over, unused, fixed, and plain."""
     rest = (x[2] + x[3] - 1) ** 2 + (x[5] - 4) ** 2 + 4 * (x[6] - x[5]) ** 2
