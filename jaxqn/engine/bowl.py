@@ -54,7 +54,10 @@ def is_firm(survey: Survey) -> Array:
 
 def newton(site: Site, survey: Survey, g: Array, rows: Array) -> tuple[Array, Array]:
     """The step from a gradient g, and -g.step, for the curvatures of `rows` taken as positive."""
-    along = where(rows, dot(survey.S, g), 0)
+    along = dot(survey.S, g)
+    # Along a symmetry this would be one rounding error over another, and send x far away.
+    is_real = survey.firm | (lax.abs(along) > site.slope_error(survey, survey.S))
+    along = where(rows & is_real, along, 0)
     d, decrease = -dot(along, survey.S), dot(along, along)
     if survey.sample is None:
         return d, decrease

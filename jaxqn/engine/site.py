@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxqn.engine import box, units
 from jaxqn.engine.carry import BEGUN, Frame, Inputs, Survey
 from jaxqn.engine.precision import VANISHED, Precision
-from jaxqn.methods.algebra import largest, select, smallest, where
+from jaxqn.methods.algebra import dot, largest, select, smallest, where
 from jaxqn.methods.parts import Point
 from jaxqn.status import Status
 
@@ -81,6 +81,14 @@ class Site:
         """A change of f that may be an error of its computation."""
         return 0.25 * self.precision.rounding(self.point.f) + survey.noise
 
+    def slope_error(self, survey: Survey, s: Array) -> Array:
+        """The rounding error of g.s, which is all that there is of it along a symmetry.
+
+        Each entry of g sums terms of about sqrt(f * curvature), as in a sum of squares.
+        """
+        terms = lax.sqrt(lax.abs(self.point.f)) * dot(lax.abs(s), survey.stiffness)
+        return 0.25 * self.precision.rounding(terms)
+
     def is_noisier(self, survey: Survey) -> Array:
         """Whether the descent knew too little of the noise, and so deserves another try."""
         return survey.noise > 4 * self.frame.noise + self.precision.rounding(self.point.f)
@@ -95,7 +103,8 @@ class Site:
 
     def with_escape(self, survey: Survey, probe: Reading) -> Survey:
         """Remember the lowest probe that is clearly below the point."""
-        lower = probe.rise < lax.min(survey.drop, -2 * self.noise(survey))
+        noise = self.noise(survey) + self.slope_error(survey, probe.s)
+        lower = probe.rise < lax.min(survey.drop, -2 * noise)
         lower &= lax.is_finite(probe.rise)
         escape, drop = select(lower, (probe.s, probe.rise), (survey.escape, survey.drop))
         return survey._replace(escape=escape, drop=drop)

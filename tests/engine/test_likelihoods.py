@@ -161,6 +161,24 @@ def test_a_symmetry_is_no_slope_to_infinity(fun, dtype):
     assert not result.runaway.any()
 
 
+def one_way_layout(p):
+    """A mean and an effect for each of four groups: one variable too many."""
+    y = np.random.default_rng(0).normal(size=(15, 4)) + np.array([[1, -2, 0, -1]])
+    return jnp.sum((p[0] + p[None, 1:] - y.astype(p.dtype)) ** 2)
+
+
+def three_classes(p):
+    return jax.nn.logsumexp(p) - 0.1 * p[0] - 0.2 * p[1] - 0.7 * p[2]
+
+
+@both_dtypes
+@pytest.mark.parametrize(("fun", "n"), [(one_way_layout, 5), (three_classes, 3)])
+def test_rounding_is_no_reason_to_travel_along_a_symmetry(fun, n, dtype):
+    result = minimize_batch(fun, uniform(500, n, dtype))
+    assert result.success.all()
+    assert np.mean(np.abs(result.x).max(axis=1) > 20) < 0.02
+
+
 def test_a_common_factor_is_no_slope_to_infinity():
     t = np.linspace(0, 1, 20)
 
