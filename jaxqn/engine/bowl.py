@@ -26,6 +26,8 @@ WINDOW = 32
 VALLEY = 0.01
 # A curvature has cancelled if it asks for a step of so many times the variable's reach.
 LONGEST_STEP = 10
+# f - f(0) - g.s is half of s.y in a parabola. Below this share, the side steepens as exp does.
+STEEP = 0.45
 
 
 class Shape(NamedTuple):
@@ -232,7 +234,7 @@ def _may_be_a_slope(site: Site, survey: Survey, probe: Reading, shape: Shape) ->
     """Where f is flat, rounding picks the side to probe. A long way back up a slope to infinity
     then looks like a bowl: one with a steeper side than a parabola's, or along a valley."""
     is_far = lax.abs(probe.s) > 0.01 * units.span(site.point.x, site.frame.start.x)
-    is_steep = probe.rise - shape.gs < 0.45 * shape.sy - site.noise(survey)
+    is_steep = probe.rise - shape.gs < STEEP * shape.sy - site.noise(survey)
     return (is_steep | (shape.sy < VALLEY * shape.uncoupled)) & some(_here(survey) & is_far)
 
 

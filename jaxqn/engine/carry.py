@@ -57,6 +57,14 @@ class Search(NamedTuple):
     trials: Array
 
 
+class Growth(NamedTuple):
+    """For each variable: |x| and f when it last grew manyfold, and f at the time before."""
+
+    size: Array
+    f: Array
+    f_before: Array
+
+
 class Descent(NamedTuple):
     """All that the hot loop carries. `hessian` and `Hg` are in the variables x / unit."""
 
@@ -82,6 +90,8 @@ class Descent(NamedTuple):
     """(H, unit) as of the last step well above rounding error, if `hess_inv` is asked for."""
     flattest: Any = None
     """With many variables, the step that has changed g least for its length, and |y|² / |s|²."""
+    growth: Growth | None = None
+    """With few variables, how f has fallen as each of them grew."""
 
 
 class Frame(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.engine import box, units
+from jaxqn.engine import box, ray, units
 from jaxqn.engine.carry import (
     ACCEPTED,
     BEGUN,
@@ -123,6 +123,7 @@ class Descender:
             finishing=finishing,
             sound=descent.sound and self._sound(descent, new, hessian),
             flattest=descent.flattest and _flatter(descent.flattest, new.x - old.x, move),
+            growth=descent.growth and ray.grown(descent.growth, new),
         )
         after = after._replace(
             phase=self._ending(old, after, g, guess * d, slope),

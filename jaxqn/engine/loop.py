@@ -26,6 +26,7 @@ from jaxqn.engine.carry import (
     UPHILL,
     Descent,
     Frame,
+    Growth,
     History,
     Inputs,
     Outcome,
@@ -94,6 +95,7 @@ class Loop:
         point = Point(x0, zero, jnp.zeros_like(x0))
         _, search_state = self.method.line_search.start(Line(zero, zero, zero), zero)
         hessian = update_of(self.method).init(x0, zero + 1)
+        is_large = x0.size > units.MOST_PROBED
         descent = Descent(
             point=point,
             d=point.g,
@@ -111,7 +113,8 @@ class Loop:
             idle=count,
             finishing=jnp.bool_(False),
             sound=(hessian, ones) if self.keep_hessian else None,
-            flattest=(point.g, huge) if x0.size > units.MOST_PROBED else None,
+            flattest=(point.g, huge) if is_large else None,
+            growth=None if is_large else Growth(point.g, huge * ones, huge * ones),
         )
         frame = Frame(point._replace(f=huge), ones, huge, zero, count, zero, huge, count, ones < 0)
         status = jnp.asarray(RUNNING)
@@ -171,8 +174,9 @@ class Loop:
         return self.close_survey(probes, nfev, state, surveyor)
 
     def surveyor(self, state: State, inputs: Inputs) -> Surveyor:
-        point, phase = state.descent.point, state.descent.phase
-        return Surveyor(self.precision, point, state.frame, inputs, phase, state.descent.last_fall)
+        descent = state.descent
+        past = descent.phase, descent.last_fall, descent.growth
+        return Surveyor(self.precision, descent.point, state.frame, inputs, *past)
 
     def open_survey(self, state: State, inputs: Inputs) -> tuple[State, Survey]:
         """If the descent has ended: end the solve, or plan the probes that it calls for."""
@@ -188,7 +192,6 @@ class Loop:
         retried = (frame.f - f <= self.precision.rounding(f) + frame.noise) | (
             not self.method.restart
         )
-        retried |= frame.fruitless > 0
         judged = (
             (phase == NEAR) | (phase == SETTLED) | (retried & (phase >= STUCK) & (phase <= UPHILL))
         )
@@ -232,7 +235,6 @@ class Loop:
         measure = where(judged, -found.slope, frame.least)
         measure = where(inputs.is_literal, self.precision.gradient_norm(surveyor.g), measure)
         fruitful = (frame.f - f > surveyor.noise(probes)) | (measure < 0.25 * frame.least)
-        fruitful |= surveyor.is_noisier(probes)
         # Only an iteration resets the count, so maxiter bounds the rounds too.
         fruitful = (fruitful | (phase == OVERDUE) | (phase == NEAR)) & (descent.nit > frame.nit)
         fruitless = where(fruitful | surveyor.first, 0, frame.fruitless + 1)

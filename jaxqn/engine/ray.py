@@ -1,17 +1,22 @@
 """Two long probes along the flat part of the way that the solve has come: onward, and back.
 
 A symmetry or a redundant variable looks the same both ways. A slope to infinity is level
-onward and rises behind, whichever variables it mixes.
+onward and rises behind, whichever variables it mixes. Straight probes leave one that bends, so
+the way here tells instead: some variable has grown manyfold, for next to no gain.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn.engine import bowl
-from jaxqn.engine.carry import Survey
+from jaxqn.engine.carry import Growth, Survey
 from jaxqn.engine.site import Reading, Site
 from jaxqn.engine.units import is_positive, reach, span
 from jaxqn.methods.algebra import dot, largest, select, smallest, some, where
+from jaxqn.methods.parts import Point
 from jaxqn.status import Status
 
 PROBES, MOST_TRIES = 2, 4
@@ -19,6 +24,18 @@ PROBES, MOST_TRIES = 2, 4
 ASYMMETRY = 2000
 # A bound ends the slope if it lies within so many times the way that the solve has come.
 FARTHEST_BOUND = 1000
+# A parabolic wall owes the rise half of `_wall`; the rest is a margin.
+WALL_SHARE = 0.6
+# The factor by which a variable must grow for the descent to note f there.
+GROWTH = 4
+# More would take a narrow valley's minimum for a slope; less would miss a slope that is noisy.
+LITTLE_GAIN = 1e-5
+
+
+def grown(growth: Growth, point: Point) -> Growth:
+    size = lax.abs(point.x)
+    marked = Growth(size, jnp.broadcast_to(point.f, size.shape), growth.f)
+    return jax.tree.map(partial(where, size > GROWTH * growth.size), marked, growth)
 
 
 def drift(x: Array, origin: Array, flattest: tuple[Array, Array] | None) -> Array:
@@ -53,10 +70,13 @@ def record(site: Site, survey: Survey, probe: Reading) -> Survey:
     noise = site.noise(survey) + dot(ulps, ulps)
     is_level = rise <= noise + site.precision.flat * dot(stiff, stiff)
     wall = _wall(site, survey, probe)
-    along_the_floor = jnp.maximum(rise - 0.6 * wall - noise, 0)
-    is_slope = ~is_onward & (along_the_floor > ASYMMETRY * survey.onward + 9 * noise)
+    along_the_floor = jnp.maximum(rise - WALL_SHARE * wall - noise, 0)
+    has_run = some(drifts & _has_grown_for_little(site, survey))
+    is_slope = along_the_floor > ASYMMETRY * survey.onward + 9 * noise
+    is_slope = ~is_onward & (is_slope | (has_run & (rise > 9 * noise)))
     again = ~is_onward & ~is_slope & (tries.made < MOST_TRIES - 1)
-    goes_on = where(is_onward, is_level & some(drifts), again)
+    turns_up = _is_only_flat_direction(survey) & (rise > 10 * wall + 9 * noise)
+    goes_on = where(is_onward, where(is_level, some(drifts) & ~turns_up, has_run), again)
     # If a bound ends the slope, f is too flat to lead there by itself.
     multiple, is_bounded = _to_bound(site, survey)
     to_bound = Reading(multiple * survey.drift, y, -3 * noise)
@@ -82,6 +102,19 @@ def _wall(site: Site, survey: Survey, probe: Reading) -> Array:
     softened = wall * jnp.fmax(dot(there, there) / dot(here, here), 1)
     most = ASYMMETRY * survey.wall / (survey.tries.length * survey.tries.length)
     return where(_is_onward(survey), wall, lax.min(softened, most))
+
+
+def _has_grown_for_little(site: Site, survey: Survey) -> Array:
+    """For each variable, whether that gained a tiny share of what moving it alone would cost."""
+    if site.growth is None:
+        return jnp.bool_(False)
+    cost = lax.square(site.point.x * survey.stiffness)
+    return site.growth.f_before - site.point.f < max(site.precision.flat, LITTLE_GAIN) * cost
+
+
+def _is_only_flat_direction(survey: Survey) -> Array:
+    """If so, no other can be to blame for a rise that the walls do not explain."""
+    return (survey.sample is None) & (jnp.sum(~survey.firm) == 1)
 
 
 def _is_onward(survey: Survey) -> Array:

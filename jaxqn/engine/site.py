@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn.engine import box, units
-from jaxqn.engine.carry import BEGUN, Frame, Inputs, Survey
+from jaxqn.engine.carry import BEGUN, Frame, Growth, Inputs, Survey
 from jaxqn.engine.precision import VANISHED, Precision
 from jaxqn.methods.algebra import dot, largest, select, smallest, where
 from jaxqn.methods.parts import Point
@@ -35,6 +35,7 @@ class Site:
     phase: Array
     """Why the descent ended here."""
     last_fall: Array
+    growth: Growth | None
 
     def __post_init__(self) -> None:
         _ = self.fall, self.shortest  # computed here, so that they stay out of the loop

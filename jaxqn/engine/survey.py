@@ -117,10 +117,9 @@ class Surveyor(Site):
         # A difference of large terms moves in coarse steps; go on until it takes one.
         again = (self.phase == STUCK) & (rise == 0) & (tries.made < 4)
         index = survey.index + (~again).astype(jnp.int32)
-        elsewhere = 1.7 + 0.6 * self.frame.fruitless.astype(rise.dtype)
         tries = tries._replace(
             made=tries.made + again.astype(jnp.int32),
-            length=where(again, 32, elsewhere) * tries.length,
+            length=where(again, 32 * tries.length, 1.7 * tries.length),
         )
         return survey._replace(
             index=index,

@@ -179,6 +179,47 @@ def test_rounding_is_no_reason_to_travel_along_a_symmetry(fun, n, dtype):
     assert np.mean(np.abs(result.x).max(axis=1) > 20) < 0.02
 
 
+TIMES = np.linspace(0.1, 2, 20)
+
+
+def saturation(p, t):
+    return p[0] * t / (p[1] + t)
+
+
+def misfit(curve):
+    return lambda p, y: jnp.sum((curve(p, TIMES.astype(p.dtype)) - y) ** 2)
+
+
+@both_dtypes
+@pytest.mark.parametrize(
+    "curve",
+    [
+        saturation,
+        lambda p, t: p[0] * jnp.sin(t / p[1]),
+        lambda p, t: -p[0] * jnp.expm1(-t / p[1]),
+    ],
+)
+def test_a_concave_curve_has_no_best_fit_to_convex_data(curve, dtype):
+    """The best is the straight line that it nears as both parameters grow."""
+    y = (TIMES + 0.1 * TIMES**2).astype(dtype)
+    result = minimize_batch(misfit(curve), 3 + 0.2 * uniform(100, 2, dtype), (y,))
+    assert np.mean(result.status == Status.PLATEAU) > 0.95
+    assert result.runaway[result.status == Status.PLATEAU].all()
+
+
+@both_dtypes
+def test_a_weak_minimum_is_told_from_one_at_infinity(dtype):
+    ys = saturation([100, 100], TIMES) + 0.02 * np.random.default_rng(1).normal(size=(400, 20))
+    # The best fit is finite if the data bend down from the best straight line.
+    bend = TIMES**2 - TIMES * np.sum(TIMES**3) / np.sum(TIMES**2)
+    is_finite = ys @ bend < 0
+    options = {"args_axes": 0, "shared_start": True}
+    result = minimize_batch(misfit(saturation), dtype([3, 2]), (ys.astype(dtype),), **options)
+    assert np.sum(~is_finite) > 40
+    assert not result.success[~is_finite].any()
+    assert result.success[is_finite].mean() > 0.9
+
+
 def test_a_common_factor_is_no_slope_to_infinity():
     t = np.linspace(0, 1, 20)
 
