@@ -126,7 +126,7 @@ class Direct:
         typical = TYPICAL_EVALUATIONS * program.work
         lengths = (1, 1) if program.objective.has_effects else (LEAST_WORK // typical, rows)
         if plan.schedule == "pool":  # a chunk should fill its lanes
-            plan = plan._replace(lanes=min(plan.lanes, choice.ceiling(max(batch.size, 8))))
+            plan = plan._replace(lanes=min(plan.lanes, choice.lanes_for(batch.size)))
             rounds = np.clip(32 * rows // plan.lanes, 1, ROUNDS_OF_A_POOL).item()
             rows = plan.lanes * (rounds if batch.size > plan.lanes else 1)
             lengths = plan.lanes, min(max(MOST_WORK // typical, plan.lanes), rows)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn.calls.layout import Layout
-from jaxqn.schedules.kernel import equations
+from jaxqn.schedules.operations import equations
 
 
 @dataclass(frozen=True)

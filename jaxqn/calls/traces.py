@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxqn.schedules.kernel import subprograms
+from jaxqn.schedules.operations import subprograms
 
 T = TypeVar("T")
 _CALLS = {"jit", "closed_call"}

@@ -16,7 +16,7 @@ from jaxqn.methods.algebra import LIBRARY_REDUCTION
 from jaxqn.methods.named import stored_elements
 from jaxqn.schedules.batch import Batch
 from jaxqn.schedules.cost import Cost, changes_under_vmap
-from jaxqn.schedules.kernel import LARGEST_MATRIX
+from jaxqn.schedules.operations import LARGEST_MATRIX
 from jaxqn.schedules.pool import Pool
 from jaxqn.schedules.serial import ValueAndGrad, run_serial
 
@@ -68,7 +68,7 @@ class Task:
 
     def direct_plan(self, cost: Cost, x: Any, data: int, platform: str, count: int) -> Plan:
         """For a call that the host drives, and that solves so many starts."""
-        usual, needed = relay_lanes(self.config, x), ceiling(max(count, CPU_LEAST_LANES))
+        usual, needed = relay_lanes(self.config, x), lanes_for(count)
         lanes = min(self.pool_size or usual, max(usual, needed))
         together = FEW_TOGETHER if count < 2 * MANY_TOGETHER else MANY_TOGETHER
         together = min(together, lanes) if cost.shares_a_matrix and count > 2 else 1
@@ -76,21 +76,20 @@ class Task:
         if self.schedule == "relay":
             return relay("it was asked for")
         fused = self.plan(cost, x, data, platform, is_single=False)
-        hindrance = self._hindrance(cost, x.size)
-        if fused.schedule == "serial":  # with options of our own, any kernel compiles well
-            fused = fused._replace(one_kernel=platform == "cpu" and not hindrance)
+        if fused.schedule == "serial" and platform == "cpu":  # our own options suit any length
+            fused = fused._replace(one_kernel=not self._hindrance(cost, x.size))
         if platform == "cpu":  # an accelerator compiles for each size, and then fits its pool to it
             fused = fused._replace(lanes=min(fused.lanes, needed))
         if self.schedule != "auto" or platform != "cpu":
             return fused
         if together > 1:
             return relay("lanes are cheaper together, since they share the reading of a matrix")
-        if hindrance:
-            return relay(f"{hindrance}, so one program would be no faster")
+        if cost.has_effects:
+            return relay("the objective has a callback or another effect")
         if count < MANY_STARTS and count * x.size < MANY_VARIABLES:
             return relay("with few starts, it saves most to compile only the objective")
-        if cost.work >= COSTLY:
-            return relay("the objective is costly, so the return to Python adds little")
+        if cost.work + state_elements(self.config, x.size) >= COSTLY:
+            return relay("each step is costly, so the return to Python adds little")
         return fused._replace(reason="there are many starts of a cheap objective")
 
     def _hindrance(self, cost: Cost, n: int) -> str | None:
@@ -168,6 +167,11 @@ def relay_lanes(config: Config, x: Any) -> int:
     """Those that its programs have. They do not depend on the number of starts."""
     elements = state_elements(config, x.size) + config.history_rows * (x.size + 3)
     return min(max(RELAY_BYTES // (elements * x.dtype.itemsize), 1), RELAY_LANES)
+
+
+def lanes_for(count: int) -> int:
+    """Enough for so many starts, and the same for many counts, since each number compiles."""
+    return ceiling(max(count, CPU_LEAST_LANES))
 
 
 def ceiling(count: int) -> int:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jax.extend.core import JaxprEqn
 
 from jaxqn.methods.algebra import LIBRARY_REDUCTION
-from jaxqn.schedules.kernel import LINALG, equations, has_effects, obstacle, subprograms
+from jaxqn.schedules.operations import LINALG, equations, has_effects, obstacle, subprograms
 
 ASSUMED_TRIPS = 32
 # XLA's runtime spends as long on dispatching an operation as on this many elements.

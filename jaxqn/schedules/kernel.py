@@ -1,14 +1,12 @@
-"""The hint that makes XLA compile a whole loop to one CPU kernel, and when it is safe.
+"""The hint that makes XLA compile a whole loop to one CPU kernel.
 
 Otherwise XLA's runtime dispatches every operation of every iteration, which costs a small
-problem ten to thirty times its arithmetic. The hint is experimental, and XLA fails to
-compile a kernel that calls a library. So it is given only to programs made entirely of the
-operations below, at sizes for which XLA generates its own code. No other file sets it.
+problem ten to thirty times its arithmetic. The hint is experimental. It is given only to programs
+whose operations all fit in a kernel (operations.py), and no other file sets it.
 """
 
-import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -16,46 +14,12 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import JaxprEqn, Primitive
 
-from jaxqn.methods.algebra import LIBRARY_REDUCTION
+from jaxqn.schedules.operations import obstacle
 from jaxqn.schedules.settings import with_settings_of_now
 
 T = TypeVar("T")
 
-ELEMENTWISE = {
-    "abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
-    "atanpi", "bessel_i0e", "bessel_i1e", "bitcast_convert_type", "cbrt", "ceil", "clamp",
-    "convert_element_type", "copy", "cos", "cosh", "cospi", "digamma", "div", "eq", "erf",
-    "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "fmuladd", "ge", "gt", "igamma",
-    "igamma_grad_a", "igammac", "integer_pow", "is_finite", "le", "lgamma", "log", "log1p", "log2",
-    "logistic", "lt", "max", "min", "mul", "ne", "neg", "nextafter", "not", "one_minus_square",
-    "or", "polygamma", "polynomial", "pow", "rem", "round", "rsqrt", "select_n", "shift_left",
-    "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "sinpi", "sqrt",
-    "square", "stop_gradient", "sub", "tan", "tanh", "xor", "zeta",
-}  # fmt: skip
-CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
-_MOVES = {
-    "broadcast_in_dim", "concatenate", "cond", "dynamic_slice", "dynamic_update_slice", "empty",
-    "empty2", "gather", "iota", "optimization_barrier", "pad", "platform_index", "pvary",
-    "reshape", "rev", "scan", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack",
-    "while", "xla_metadata_value",
-}  # fmt: skip
-_REDUCTIONS = {
-    "argmax", "argmin", "cumprod", "cumsum", "reduce_and", "reduce_max", "reduce_min",
-    "reduce_or", "reduce_prod", "reduce_sum",
-}  # fmt: skip
-# Older versions cannot compile a scatter, which is the derivative of x[indices], in a kernel.
-# Newer ones call a library for the gamma functions.
-_SCATTERS = {"scatter", "scatter-add"}
-_GAMMAS = {"digamma", "igamma", "igamma_grad_a", "igammac", "lgamma"}
-_EXCLUDED = _GAMMAS if jax.__version_info__ >= (0, 12) else _SCATTERS
-LINALG = {p.name for p in vars(jax.lax.linalg).values() if isinstance(p, Primitive)}
-_DTYPES = {"bool", "int8", "int32", "int64", "uint32", "uint64", "float32", "float64"}
-
-# XLA hands products of two matrices to a library. Beyond this size, the arithmetic of a
-# product with a vector outweighs the dispatch.
-LARGEST_MATRIX = 2**16
 _WITHOUT_THREADS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _rejections: list[str] = []
 
@@ -155,57 +119,3 @@ def _out_of_line(fun: Callable[[], T], **hints: str) -> T:
 
     with set_xla_metadata(inlineable="false", **hints):
         return jax.jit(inside)()
-
-
-def obstacle(program: Any) -> str | None:
-    """What keeps a traced program from being one kernel, or None."""
-    for eqn in equations(program):
-        if not _is_safe(eqn):
-            operands = ", ".join(variable.aval.str_short() for variable in eqn.invars)
-            return f"{eqn.primitive.name} of {operands} does not fit in a kernel"
-    return None
-
-
-def has_effects(program: Any) -> bool:
-    return bool(program.effects) or any("callback" in e.primitive.name for e in equations(program))
-
-
-def equations(program: Any) -> Iterator[JaxprEqn]:
-    """Every operation of a traced program, at any depth."""
-    for eqn in program.eqns:
-        yield eqn
-        for inner in subprograms(eqn):
-            yield from equations(inner)
-
-
-def subprograms(eqn: JaxprEqn) -> Iterator[Any]:
-    for value in eqn.params.values():
-        yield from (
-            v for v in (value if isinstance(value, tuple) else (value,)) if hasattr(v, "eqns")
-        )
-
-
-def _is_safe(eqn: JaxprEqn) -> bool:
-    name = eqn.primitive.name
-    operands: list[Any] = [variable.aval for variable in (*eqn.invars, *eqn.outvars)]
-    if name in _EXCLUDED:
-        return False
-    if any(str(getattr(operand, "dtype", None)) not in _DTYPES for operand in operands):
-        return False
-    if name in _REDUCTIONS:
-        return operands[0].size < LIBRARY_REDUCTION
-    if name == "dot_general":
-        return _is_small_product(eqn, *operands)
-    return name in ELEMENTWISE or name in CALLS or name in _MOVES or name in _SCATTERS
-
-
-def _is_small_product(eqn: JaxprEqn, left: Any, right: Any, result: Any) -> bool:
-    (summed, _), (paired, _) = eqn.params["dimension_numbers"]
-    inner = math.prod(left.shape[axis] for axis in summed)
-    if not left.dtype == right.dtype == result.dtype or inner >= LIBRARY_REDUCTION:
-        return False
-    if not summed:
-        return True
-    has_vector = inner in (left.size, right.size) and not paired
-    tiny = max(left.size // max(inner, 1), inner, right.size // max(inner, 1)) < 8
-    return tiny or (has_vector and max(left.size, right.size) <= LARGEST_MATRIX)

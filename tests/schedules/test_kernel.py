@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import bowl, slow, uniform
+from helpers import bowl, output_of, slow, start_python, uniform
 from jax.scipy import special
 from numpy.testing import assert_allclose
 
 from jaxqn import explain, minimize, minimize_batch
 from jaxqn.schedules import kernel
+from jaxqn.schedules.operations import DECLINES_SAFELY, equations, obstacle
 
 pytestmark = pytest.mark.slow
 
@@ -36,6 +37,7 @@ AWKWARD = {
     "matmul": (lambda d: jnp.sum((MATRIX @ (d[:, None] * MATRIX.T)) ** 2), False),
     "long sum": (lambda d: jnp.mean(LONG[:, None] * d[None] ** 2), False),
     "scan": (lambda d: jax.lax.scan(lambda c, v: (c + v**2, None), 0.0, d)[0], True),
+    "complex": (lambda d: jnp.sum(jnp.abs(1 + 1j * d) ** 2), DECLINES_SAFELY),
     "matvec": (lambda d: jnp.sum((MATRIX @ d) ** 2), True),
     "large elementwise": (lambda d: jnp.mean(jnp.log1p(LONG[:4000] * (d @ d))), True),
 }
@@ -119,11 +121,11 @@ def test_every_smooth_function_is_in_one_kernel_or_excluded_on_purpose():
     programs = dict(differentiable_functions(x))
     assert len(programs) > 200
     operations = {
-        name: [eqn.primitive.name for eqn in kernel.equations(program)]
+        name: [eqn.primitive.name for eqn in equations(program)]
         for name, program in programs.items()
     }
     excluded = EXCLUDED | {name for name in programs if GAMMAS.intersection(operations[name])}
-    assert {name for name, program in programs.items() if kernel.obstacle(program)} <= excluded
+    assert {name for name, program in programs.items() if obstacle(program)} <= excluded
 
     # Compiling is dear, so only the smallest function that uses each operation runs.
     operations = {name: operations[name] for name in programs if name not in excluded}
@@ -139,3 +141,43 @@ def test_every_smooth_function_is_in_one_kernel_or_excluded_on_purpose():
     assert "custom_call" not in lowered.as_text()  # XLA would drop the hint, and say nothing
     found, expected = lowered.compile()(x), jax.jit(everything)(x)
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-10), found, expected)
+
+
+@pytest.mark.parametrize("how", ["direct", "jit"])
+def test_xla_keeps_the_kernel_of_a_large_batch(how, tmp_path):
+    """XLA may drop the hint and say nothing. It then writes an object file for each fusion."""
+    script = f"""
+import os
+os.environ["XLA_FLAGS"] = "--xla_dump_to={tmp_path}"
+import jax, numpy as np, jaxqn
+def solve(starts):
+    return jaxqn.minimize_batch(lambda x: (x @ x - 1) ** 2 + x[0], starts, verify=False).x
+(jax.jit(solve) if {how == "jit"} else solve)(np.ones((65536, 4), "f4"))
+"""
+    output_of(start_python("-c", script, optimised=True))
+    assert 0 < len(list(tmp_path.glob("*.o"))) < 20
+
+
+@pytest.mark.skipif(not DECLINES_SAFELY, reason="an older XLA would fail to compile")
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda x: jnp.abs(jnp.sum(jnp.exp(1j * x)) + x),
+        lambda x: x + jax.random.normal(jax.random.key(x[0].astype(int)), x.shape),
+        jax.checkpoint(jax.lax.cumlogsumexp),
+        lambda x: jnp.abs(1j * MATRIX[:4] @ x),
+        lambda x: jnp.fft.fft(x).real,
+        lambda x: jnp.linalg.cholesky(jnp.diag(x))[0],
+        jnp.sort,
+        special.gammaln,
+    ],
+)
+def test_xla_declines_the_hint_exactly_where_an_obstacle_is_named(step, tmp_path, monkeypatch):
+    def loop(x):
+        return jax.lax.fori_loop(0, x[0].astype(int), lambda _, y: step(y) / 2 + 1, x)
+
+    x = np.full(4, 3.0)
+    monkeypatch.setattr(kernel, "obstacle", lambda _: None)
+    program = kernel.lowered(loop, (x,), True, {"xla_dump_to": str(tmp_path)})()
+    assert_allclose(program(x), loop(x))
+    assert (len(list(tmp_path.glob("*.o"))) == 1) == (obstacle(jax.make_jaxpr(step)(x)) is None)
