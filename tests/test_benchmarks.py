@@ -32,7 +32,12 @@ SCRIPTS = [
     ),
     ("reliability.units", "", f"{FEW_PROBLEMS}; m.small(); exit()", "Right"),
     ("speed.afternoon", "--repeats 1", "m.STEPS = m.STEPS[:2]", "After an edit"),
-    ("speed.calls", "", "m.ROUNDS, m.COUNTS = 3, [4]; m.few(); m.routes(); exit()", "Relay"),
+    (
+        "speed.calls",
+        "",
+        "m.ROUNDS, m.COUNTS, m.SHORT = 3, [4], [17]; m.few(); m.routes(); m.cores(); exit()",
+        "at once",
+    ),
     ("speed.control", "", "m.run_parts(None, m.evaluations); exit()", "L-BFGS-B"),
     ("speed.error_bars", "", "m.FITS = m.TIMED = 4; m.run_parts(None, m.limits); exit()", "Minuit"),
     ("speed.first_answer", "--repeats 1", "m.COUNTS = 1, 2", "curve_fit"),
@@ -44,6 +49,12 @@ SCRIPTS = [
         "regression",
     ),
     ("speed.peers", "--workloads 13 --quick --first-calls", "", "Geometric mean"),
+    (
+        "speed.stages",
+        "--workloads",
+        "whole = m.manifolds; m.manifolds = lambda: whole()[1:2]",
+        "pulse",
+    ),
 ]
 # These are in tests/gpu and tests/bench.
 ELSEWHERE = {"gpu.counts"}

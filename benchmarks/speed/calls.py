@@ -1,6 +1,7 @@
 """What a direct call costs, and when each route repays its compiling. See docs/performance.md."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import cycle
 from typing import Any
@@ -12,10 +13,12 @@ from jax import Array
 
 import jaxqn
 from benchmarks.shared.harness import print_table, race, run_parts
+from benchmarks.shared.workloads import workload
 from jaxqn.bench.workloads import peak_data, peak_fit
 
 FEW, ROUNDS = 16, 100
 COUNTS = 16, 64, 256, 1024, 16_384
+SHORT = 7, 11, 13, 17
 
 
 def valley_of(x: Array, p: Array) -> Array:
@@ -72,5 +75,40 @@ def routes() -> None:
     print_table("Milliseconds for peak fits", ["Starts", "Relay", "One program"], rows)
 
 
+def cores() -> None:
+    """What a second core can give a short batch on this machine, and what a direct call adds."""
+
+    def row(number: int) -> list[str]:
+        work = workload(number)
+
+        def finished(solve: Callable[..., Any], count: int | None = None) -> Callable[[], Any]:
+            x0s, args = jax.tree.map(lambda a: a[:count], (work.x0s, work.args))
+
+            def run() -> Any:
+                with jax.enable_x64(x0s.dtype == np.float64):
+                    return jax.block_until_ready(solve(x0s, args))
+
+            return run
+
+        direct = partial(jaxqn.minimize_batch, jax.jit(work.fun), args_axes=0, schedule="serial")
+        inside = finished(jax.jit(direct))
+        with ThreadPoolExecutor(2) as threads:
+
+            def both() -> list[Any]:
+                return [call.result() for call in [threads.submit(inside) for _ in range(2)]]
+
+            one, two, *ours = race([inside, both, finished(direct), finished(direct, 1)], ROUNDS)
+        return [f"{number}. {work.name}", *(f"{1e3 * s:.1f}" for s in (one, two / 2, *ours))]
+
+    header = [
+        "Workload",
+        "Under `jit`",
+        "Two such calls at once, each",
+        "Direct",
+        "Direct, 1 start",
+    ]
+    print_table("Milliseconds for short batches", header, map(row, SHORT))
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, few, routes)
+    run_parts(__doc__, few, routes, cores)

@@ -99,8 +99,8 @@ def findings(descender: Descender, point: Point, probes: Probes) -> Findings:
     # From a far start f falls by much more than this basin is deep.
     spans, fall = sizes.span * root, start.f - f
     depth = lax.clamp(f.dtype.type(0), fall, dot(spans, spans))
-    # An f of exactly zero may be a difference of terms as large as that.
-    rounding = where(f == 0, precision.eps * depth, precision.rounding(f))
+    # An f that is zero, to within its noise, may be a difference of terms as large as that.
+    rounding = where(lax.abs(f) <= probes.noise, precision.eps * depth, precision.rounding(f))
     noise = (unmeasured := rounding + floor) + probes.noise
     # If x0 is lower it is returned. Noise excuses that only if the slopes put it near the minimum.
     g0 = box.gradient(bounds, start)

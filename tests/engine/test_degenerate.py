@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.shared.manifolds import pulse
 from jaxqn import Solver, Status, minimize, minimize_batch
 
 
@@ -102,6 +103,14 @@ def test_spare_variables_cost_few_evaluations():
     result = solve(lambda x: 1 - jnp.sin(x @ x) ** 2, np.arange(1, 33) / 100)
     assert result.success
     assert result.nfev <= 150
+
+
+def test_a_manifold_on_which_f_is_only_noise_is_not_probed_again_and_again():
+    """There f is a few times 1e-16, of either sign. To take that literally cost 140 evaluations."""
+    result = minimize_batch(pulse, np.random.default_rng(0).normal(size=(128, 10)))
+    assert result.success.all()
+    assert_allclose(result.fun, 0, atol=1e-14)
+    assert result.nfev.mean() < 122
 
 
 def test_noise_that_hides_the_parabola_seldom_fails_a_solve():
