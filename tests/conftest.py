@@ -1,6 +1,7 @@
 import functools
 import gc
 import os
+import tempfile
 
 import jax
 import pytest
@@ -9,6 +10,8 @@ from hypothesis.internal.conjecture import providers
 
 from jaxqn.calls import options
 from jaxqn.schedules import cache
+
+LEAST_SECONDS_CACHED = 0.1
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -27,6 +30,17 @@ settings.load_profile("seeded")
 # Hypothesis also draws the numbers that it finds in the source of each loaded module. Then the
 # examples would change with the order of the tests, and with any edit of the code.
 providers._get_local_constants = lambda: providers._local_constants
+
+
+def pytest_configure(config):
+    """The workers and their subprocesses share what they compile, through JAX's own cache."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = str(LEAST_SECONDS_CACHED)
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", LEAST_SECONDS_CACHED)
 
 
 def pytest_addoption(parser):

@@ -51,7 +51,8 @@ def compilations():
 
 
 def start_python(*args, cwd=ROOT, optimised=False):
-    settings = {"XLA_FLAGS": ""} if optimised else {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    as_a_user = {"XLA_FLAGS": "", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    settings = as_a_user if optimised else {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     return subprocess.Popen(
         [sys.executable, *map(str, args)],
         cwd=cwd,

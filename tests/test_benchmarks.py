@@ -35,7 +35,9 @@ SCRIPTS = [
     (
         "speed.calls",
         "",
-        "m.ROUNDS, m.COUNTS, m.SHORT = 3, [4], [17]; m.few(); m.routes(); m.cores(); exit()",
+        "m.ROUNDS, m.COUNTS, m.SHORT = 3, [4], [17]\n"
+        "last = m.small_batches()[-1:]; m.small_batches = lambda: last\n"
+        "m.few(); m.routes(); m.cores(); exit()",
         "at once",
     ),
     ("speed.control", "", "m.run_parts(None, m.evaluations); exit()", "L-BFGS-B"),

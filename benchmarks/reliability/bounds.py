@@ -45,7 +45,6 @@ def evaluations(problem: Any) -> Iterator[tuple[float, float]]:
             for tol in tolerances(SCIPY, GTOL)
         )
         yield cost(ours), next((count for count in tries if count > 0), np.nan)
-    jax.clear_caches()
 
 
 def cutest() -> None:

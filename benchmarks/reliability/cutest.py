@@ -94,7 +94,6 @@ def run_problem(largest: int, name: str, solvers: list[str]) -> list[Record]:
                     break
             counts = x0.size, number, solved, int(nit), int(nfev), seconds, compile_seconds
             records.append(Record(solver, name, *counts, fun=float(value), grad_norm=norm))
-    jax.clear_caches()
     return records
 
 

@@ -54,7 +54,6 @@ def small() -> None:
             if not (right and success):
                 status = jaxqn.Status(int(results.status[i])).name
                 wrong.append(f"{name} ({'right' if right else 'wrong'}, {status})")
-        jax.clear_caches()
     rights, successes, ratios = map(np.array, zip(*rows, strict=True))
     counts = len(rows), rights.sum(), (successes & ~rights).sum(), (rights & ~successes).sum()
     print_table(

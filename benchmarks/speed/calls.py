@@ -19,6 +19,7 @@ from jaxqn.bench.workloads import peak_data, peak_fit
 FEW, ROUNDS = 16, 100
 COUNTS = 16, 64, 256, 1024, 16_384
 SHORT = 7, 11, 13, 17
+START = np.array([-1.2, 1])
 
 
 def valley_of(x: Array, p: Array) -> Array:
@@ -30,17 +31,22 @@ def with_new_data(solve: Callable[..., Any], x0: Any, sets: np.ndarray) -> Calla
     return lambda: solve(x0, next(rows).copy())
 
 
-def few() -> None:
-    """Each call gets new data in `args`, which all its starts share."""
+def small_batches() -> list[tuple[str, Callable[..., Array], np.ndarray, np.ndarray]]:
+    """Each has a name, an objective, its starts, and data for one call after another."""
     rng = np.random.default_rng(0)
     valleys = rng.uniform(0.99, 1.01, (64, 2)) * [100, 1]
     starts, peaks = peak_data(rng, 64)
-    rows, x0 = [], np.array([[-1.2, 1]])
-    for name, fun, x0s, sets in (
-        ("Rosenbrock, 1 start", valley_of, x0, valleys),
+    return [
+        ("Rosenbrock, 1 start", valley_of, START[None], valleys),
         (f"Rosenbrock, {FEW} starts", valley_of, rng.uniform(-2, 2, (FEW, 2)), valleys),
         (f"peak fit, {FEW} starts", peak_fit, starts[:FEW], peaks),
-    ):
+    ]
+
+
+def few() -> None:
+    """Each call gets new data in `args`, which all its starts share."""
+    rows = []
+    for name, fun, x0s, sets in small_batches():
         solves: list[Any] = [
             partial(jaxqn.minimize_batch, objective, schedule=schedule)
             for schedule in ("auto", "serial")
@@ -55,8 +61,8 @@ def few() -> None:
     rosen = scipy.optimize.rosen
     ours, theirs = race(
         [
-            partial(jaxqn.minimize, valley_of, x0[0], np.array([100.0, 1])),
-            partial(scipy.optimize.minimize, rosen, x0[0], jac=scipy.optimize.rosen_der),
+            partial(jaxqn.minimize, valley_of, START, np.array([100.0, 1])),
+            partial(scipy.optimize.minimize, rosen, START, jac=scipy.optimize.rosen_der),
         ],
         ROUNDS,
     )

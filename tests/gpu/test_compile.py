@@ -11,6 +11,8 @@ from benchmarks.gpu import counts
 from benchmarks.shared.a100 import DEVICE, compile_for_gpu, device_bytes, trips_of
 from jaxqn import errors, minimize, minimize_batch
 
+jax.config.update("jax_enable_compilation_cache", False)  # only a GPU could load these programs
+
 
 def starts(count, n):
     return jax.ShapeDtypeStruct((count, n), np.float32)
