@@ -7,7 +7,7 @@ number of rows, so that one program serves any number of starts.
 import math
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
@@ -90,15 +90,21 @@ def run_chunks(
     """
     shortest, longest, left = max(lengths[0], 1), max(lengths[1], 1), size
     threads = max(min(workers, 4 * size // shortest, size), 1)
-    shortest = min(shortest, -(-size // threads))  # or one thread would get most of a short call
     lock, stop, x64 = threading.Lock(), threading.Event(), jax.enable_x64.value  # type: ignore[attr-defined]
     waiting, wholes, structures = [(0, size)], list[np.ndarray](), list[Any]()
 
+    def fair_lengths() -> Iterator[int]:
+        """One length for each thread, and ever shorter ones, so that they finish together."""
+        while True:
+            share = max(-(-left // threads), 1)
+            is_last = threads == 1 or share < 2 * shortest
+            yield from [min(share if is_last else 3 * share // 4, longest)] * threads
+
+    fair = fair_lengths()
+
     def next_chunk() -> tuple[int, int]:
-        # They shrink towards the end, so that the threads finish together.
-        fair = left if threads == 1 else max(int(left / (threads + 0.25)), shortest)
         first, end = waiting.pop()
-        count = min(fair if end - first - fair > shortest // 2 else end - first, longest)
+        count = min(next(fair), end - first)
         waiting.extend([(first + count, end)] * (first + count < end))
         return first, count
 
