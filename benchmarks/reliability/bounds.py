@@ -110,7 +110,8 @@ def timed(batch: Batch) -> Iterator[list[str]]:
         "SciPy, in a loop": loop,
     }
     answers = [np.asarray(run()) for run in runs.values()]
-    times = np.multiply(race(list(runs.values()), 5), [len(x0s) / len(xs) for xs in answers])
+    *in_jax, scipys = runs.values()  # SciPy's BLAS threads spin on, and would slow the next run
+    times = np.multiply(race(in_jax, 5) + race([scipys], 5), [len(x0s) / len(a) for a in answers])
     for solver, xs, seconds in zip(runs, answers, times, strict=True):
         g = jax.vmap(jax.grad(fun))(xs, data[: len(xs)])
         share = np.mean(projected_norm(xs, g, lower, upper) <= GTOL)

@@ -138,10 +138,13 @@ def batched(derivative: Any, fun: Callable[..., Array]) -> Callable[..., Any]:
 def final(entries: list[Entry | None]) -> list[float]:
     """The median seconds of each entry, or NaN in place of a missing one."""
     distinct = list(dict.fromkeys(filter(None, entries)))
-    medians = dict(zip(distinct, race(list(map(runner, distinct)), 11), strict=True))
-    for entry in distinct:
-        if entry.solver in SCIPY_PEERS:
-            medians[entry] *= len(workload(entry.number).x0s) / SUBSAMPLE
+    loops = [entry for entry in distinct if entry.solver in SCIPY_PEERS]
+    medians: dict[Entry, float] = {}
+    # SciPy goes last: its BLAS threads spin on after a call, and would take a core from the next.
+    for group in [entry for entry in distinct if entry not in loops], loops:
+        medians |= zip(group, race(list(map(runner, group)), 11), strict=True)
+    for entry in loops:
+        medians[entry] *= len(workload(entry.number).x0s) / SUBSAMPLE
     return [medians[entry] if entry else np.nan for entry in entries]
 
 
