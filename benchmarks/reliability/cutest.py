@@ -105,7 +105,7 @@ def report(title: str, records: list[Record]) -> None:
     table = {(r.method, r.problem): r for r in records}
     names = sorted({r.problem for r in records})
     solvers = [solver for solver in SOLVERS if all((solver, p) in table for p in names)]
-    least = {p: np.fmin.reduce([table[s, p].fun for s in solvers]) for p in names}
+    least = {p: float(np.fmin.reduce([table[s, p].fun for s in solvers])) for p in names}
     rows = []
     for solver in solvers:
         pairs = [(table[solver, p], table[REFERENCE, p]) for p in names]

@@ -31,7 +31,7 @@ class Counting(Serial):
         after = super().repeat(stage, state)
         place = first_match(
             (self.engine.descender(state).is_away, np.int32(3)),
-            (np.bool_(stage is DESCEND), np.int32(1)),
+            (jax.numpy.asarray(stage is DESCEND), np.int32(1)),
             (state.descent.phase == carry.BEGUN, np.int32(0)),
             otherwise=np.int32(2),
         )

@@ -154,7 +154,7 @@ def _measure(
         began = time.perf_counter()
         result = jax.block_until_ready(solver.solve(x0))
         seconds.append(time.perf_counter() - began)
-    value, gradient = solver.evaluate(result.x)
+    value, gradient = map(np.asarray, solver.evaluate(result.x))
     with np.errstate(over="ignore"):
         norm = float(np.linalg.norm(gradient))
     return {
