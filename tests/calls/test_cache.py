@@ -14,8 +14,6 @@ from numpy.testing import assert_allclose
 
 from jaxqn import minimize
 
-pytestmark = pytest.mark.slow
-
 START = np.zeros(2)
 
 

@@ -13,8 +13,6 @@ from numpy.testing import assert_allclose
 
 from jaxqn import Solver, minimize, minimize_batch, multistart
 
-pytestmark = pytest.mark.slow
-
 STARTS = np.zeros((3, 2), np.float32)
 
 
@@ -154,6 +152,7 @@ def test_the_cache_follows_jax():
     assert not events
 
 
+@pytest.mark.slow
 def test_clearing_and_the_persistent_cache(tmp_path):
     script = """
 import sys, jax, numpy as np, jaxqn

@@ -7,8 +7,9 @@ import pytest
 from jaxqn import minimize_batch
 
 
-# Of these lines, about 30 make `ftol` and `target` inputs, and about 130 let a start branch past
-# the excursion. Both save more time than they take to compile.
+# About 1,100 of these lines are the excursion, without which many slopes pass for minima. About 30
+# make `ftol` and `target` inputs, and about 130 let a start branch past the excursion. These two
+# save more time than they take to compile.
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="the limits are those of the newest JAX")
 @pytest.mark.parametrize(("verify", "most"), [(True, 3180), (False, 740)])
 def test_lines_of_stablehlo(verify, most):

@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose
 
 from jaxqn import Status, minimize, minimize_batch
 
-pytestmark = pytest.mark.slow
-
 both_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 COUNTS = [
     88, 92, 94, 108, 88, 101, 100, 104, 86, 94, 97, 96, 113, 180, 311, 487, 687, 807, 839, 655,
@@ -129,6 +127,7 @@ def test_the_gradient_resolves_a_minimum_below_the_noise_of_f():
     assert np.sqrt(squares[-1]) < 2e-2
 
 
+@pytest.mark.slow
 def test_ftol_stops_a_network_whose_loss_creeps():
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(100, 3))
@@ -184,6 +183,7 @@ def test_no_result_is_above_its_start(dtype, seed, maxfev):
     assert result.nfev <= maxfev
 
 
+@pytest.mark.slow
 def test_a_thousand_variables_in_random_units():
     start, unit = uniform(1, 1000)[0], 1e6 ** (uniform(1, 1000, seed=1)[0] / 2)
 
