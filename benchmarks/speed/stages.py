@@ -6,11 +6,11 @@ from functools import partial
 
 import jax
 import numpy as np
-import scipy.optimize
 from jax import Array
 
 from benchmarks.shared.harness import print_table
 from benchmarks.shared.manifolds import manifolds
+from benchmarks.shared.rivals import solve_with_scipy
 from benchmarks.shared.workloads import NUMBERS, Workload, workload
 from jaxqn.calls.options import config_of, engine_inputs, parse
 from jaxqn.engine import carry
@@ -67,15 +67,9 @@ def mean_evaluations(work: Workload) -> np.ndarray:
 
 def scipys_evaluations(work: Workload) -> float:
     """The mean of L-BFGS-B, at its default options."""
-    evaluate, counts = jax.jit(jax.value_and_grad(work.fun)), []
-
-    def fun(x: np.ndarray, *args: Array) -> tuple[float, np.ndarray]:
-        f, g = evaluate(x.astype(work.x0s.dtype), *args)
-        return float(f), np.asarray(g, float)
-
-    for x0, args in starts_of(work):
-        counts.append(scipy.optimize.minimize(fun, x0, args, "L-BFGS-B", jac=True).nfev)
-    return float(np.mean(counts))
+    evaluate = jax.jit(jax.value_and_grad(work.fun))
+    solve = partial(solve_with_scipy, "SciPy L-BFGS-B", evaluate, tol=None, maxiter=0)
+    return float(np.mean([solve(x0, args).nfev for x0, args in starts_of(work)]))
 
 
 def main() -> None:
