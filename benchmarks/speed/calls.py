@@ -109,7 +109,7 @@ def cores() -> None:
     header = [
         "Workload",
         "Under `jit`",
-        "Two such calls at once, each",
+        "Two such calls at once, halved",
         "Direct",
         "Direct, 1 start",
     ]

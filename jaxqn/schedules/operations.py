@@ -41,9 +41,10 @@ _DECLINED = LINALG | _GAMMAS | {
     "approx_top_k", "conv_general_dilated", "device_put", "fft", "regularized_incomplete_beta",
     "sharding_constraint", "sort", "top_k",
 }  # fmt: skip
+# A product must have one of these dtypes, and in the older versions so must every operation.
+_DTYPES = {"bool", "int8", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 
 # For the older versions.
-_DTYPES = {"bool", "int8", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 _SAFE = {
     "abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
     "atanpi", "bessel_i0e", "bessel_i1e", "bitcast_convert_type", "broadcast_in_dim", "cbrt",

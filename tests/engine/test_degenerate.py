@@ -106,7 +106,7 @@ def test_spare_variables_cost_few_evaluations():
 
 
 def test_a_manifold_on_which_f_is_only_noise_is_not_probed_again_and_again():
-    """There f is a few times 1e-16, of either sign. To take that literally cost 140 evaluations."""
+    """There f is a few times 1e-16, of either sign. Taken literally, it costs 133 evaluations."""
     result = minimize_batch(pulse, np.random.default_rng(0).normal(size=(128, 10)))
     assert_allclose(result.fun, 0, atol=1e-14)
     # In about 1.3% of the solves, noise yields the run of tiny gains that marks a slope.

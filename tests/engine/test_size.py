@@ -7,7 +7,7 @@ import pytest
 from jaxqn import minimize_batch
 
 
-# About 1,100 of these lines are the excursion, without which many slopes pass for minima. About 30
+# About 1,000 of these lines are the excursion, without which many slopes pass for minima. About 30
 # make `ftol` and `target` inputs, and about 130 let a start branch past the excursion. These two
 # save more time than they take to compile.
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="the limits are those of the newest JAX")
